@@ -1,0 +1,10 @@
+//! The loops that run per weight. TypeScript holds the algorithms and allocates every array.
+//!
+//! A kernel takes `In` and `Out` arguments, asserts their shapes, and does its work inside
+//! `runtime::parallel`. `#[napi(catch_unwind)]` turns a failed assertion into an exception.
+
+pub mod args;
+pub mod elementwise;
+pub mod linalg;
+pub mod runtime;
+pub mod select;

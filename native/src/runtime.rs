@@ -1,0 +1,48 @@
+//! Threads and vector instructions, both chosen at run time.
+
+use napi_derive::napi;
+use pulp::Arch;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use std::cell::RefCell;
+use std::sync::{LazyLock, Once};
+
+thread_local! {
+    /// One pool per JavaScript thread, so that tiles do not queue behind a solver.
+    static POOL: RefCell<Option<ThreadPool>> = const { RefCell::new(None) };
+}
+
+fn new_pool(threads: usize) -> ThreadPool {
+    ThreadPoolBuilder::new().num_threads(threads).build().expect("threads can be started")
+}
+
+/// Runs `work` on this thread's pool, which rayon's iterators and `dense::all_threads` then use.
+pub fn parallel<R: Send>(work: impl FnOnce() -> R + Send) -> R {
+    POOL.with_borrow_mut(|pool| pool.get_or_insert_with(|| new_pool(0)).install(work))
+}
+
+/// Sets the thread count for the calling JavaScript thread.
+#[napi(catch_unwind)]
+pub fn set_threads(threads: u32) {
+    POOL.set(Some(new_pool(threads as usize)));
+}
+
+/// A panic reaches the user as an exception, so the default hook's backtrace would only be noise.
+#[napi]
+pub fn silence_panics() {
+    static SILENCED: Once = Once::new();
+    SILENCED.call_once(|| std::panic::set_hook(Box::new(|_| {})));
+}
+
+static ARCH: LazyLock<Arch> = LazyLock::new(|| {
+    #[cfg(target_arch = "x86_64")]
+    if std::env::var("SPARSELENS_SIMD").is_ok_and(|level| level == "avx2") {
+        return pulp::x86::V3::try_new().map_or(Arch::Scalar, Arch::V3);
+    }
+    Arch::new()
+});
+
+/// The widest vector instructions of this processor; `SPARSELENS_SIMD=avx2` caps them.
+/// Code inlined into `simd().dispatch(...)` is compiled once for each level.
+pub fn simd() -> Arch {
+    *ARCH
+}

@@ -1,0 +1,65 @@
+export type Floats = Float32Array | Float64Array;
+
+/** Row-major and contiguous. A weight is [out, in]; activations are [tokens, in]. */
+export interface Matrix<Data extends Floats = Float32Array> {
+  readonly rows: number;
+  readonly cols: number;
+  readonly data: Data;
+}
+
+export type Matrix64 = Matrix<Float64Array>;
+
+export interface Shape {
+  readonly rows: number;
+  readonly cols: number;
+}
+
+export function zeros(rows: number, cols: number): Matrix {
+  return { rows, cols, data: new Float32Array(rows * cols) };
+}
+
+export function zeros64(rows: number, cols: number): Matrix64 {
+  return { rows, cols, data: new Float64Array(rows * cols) };
+}
+
+/** Zeros in the precision of `like`. */
+export function zerosLike<Data extends Floats>(like: Matrix<Data>, rows = like.rows, cols = like.cols): Matrix<Data> {
+  return (like.data instanceof Float64Array ? zeros64(rows, cols) : zeros(rows, cols)) as Matrix<Data>;
+}
+
+export function copyOf<Data extends Floats>(a: Matrix<Data>): Matrix<Data> {
+  return { rows: a.rows, cols: a.cols, data: a.data.slice() as Data };
+}
+
+export function toFloat32(a: Matrix<Floats>): Matrix {
+  return { rows: a.rows, cols: a.cols, data: new Float32Array(a.data) };
+}
+
+export function toFloat64(a: Matrix<Floats>): Matrix64 {
+  return { rows: a.rows, cols: a.cols, data: new Float64Array(a.data) };
+}
+
+/** Rows start to end (exclusive), sharing memory with `a`. */
+export function rowsOf<Data extends Floats>(a: Matrix<Data>, start: number, end: number): Matrix<Data> {
+  return { rows: end - start, cols: a.cols, data: a.data.subarray(start * a.cols, end * a.cols) as Data };
+}
+
+export function diagonalOf(a: Matrix<Floats>): Float64Array {
+  return Float64Array.from({ length: Math.min(a.rows, a.cols) }, (_, j) => a.data[j * a.cols + j]);
+}
+
+/** A copy of the given rows and columns, in the given order; `undefined` takes them all. */
+export function submatrix<Data extends Floats>(
+  a: Matrix<Data>,
+  rows: ArrayLike<number> | undefined,
+  cols: ArrayLike<number> | undefined,
+): Matrix<Data> {
+  const picked = zerosLike(a, rows?.length ?? a.rows, cols?.length ?? a.cols);
+  for (let i = 0; i < picked.rows; i++) {
+    const from = (rows ? rows[i] : i) * a.cols;
+    const to = i * picked.cols;
+    if (cols) for (let j = 0; j < cols.length; j++) picked.data[to + j] = a.data[from + cols[j]];
+    else picked.data.set(a.data.subarray(from, from + a.cols), to);
+  }
+  return picked;
+}
