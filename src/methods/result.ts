@@ -1,0 +1,93 @@
+import { multiplyInto, transpose } from '../linalg/dense';
+import { countKept } from '../linalg/elementwise';
+import { copyOf, type Matrix, rowsOf, type Shape, zeros } from '../linalg/matrix';
+
+export type MaskLayout =
+  | { readonly kind: 'unstructured' }
+  | { readonly kind: 'n:m'; readonly keep: number; readonly of: number }
+  /** Aligned runs of `size` weights of a row go together. */
+  | { readonly kind: 'block'; readonly size: number }
+  /** Aligned runs of `size` whole columns go together: neurons, heads or channels. */
+  | { readonly kind: 'structured'; readonly size: number };
+
+export interface Mask {
+  /** [out, in], 1 where a weight is kept. Held apart from the values, since a kept weight can be zero. */
+  readonly kept: Uint8Array;
+  readonly layout: MaskLayout;
+}
+
+/** value = scale · (code − zero point) + offset, with one of each per tile. Edge tiles may be smaller. */
+export interface Grid {
+  readonly bits: number;
+  /** One per value, from 0 to 2^bits − 1. */
+  readonly codes: Uint8Array;
+  readonly tile: Shape;
+  /** [tiles down, tiles across]. Every scale and offset is a float16 value. */
+  readonly scales: Matrix;
+  /** Laid out as `scales`. If absent, every zero point is 2^(bits − 1), or 0 where there are offsets. */
+  readonly zeroPoints?: Uint8Array;
+  readonly offsets?: Float32Array;
+  /** The tile column of each column, where activation order has scattered the groups. */
+  readonly columnGroups?: Int32Array;
+}
+
+export interface LowRank {
+  /** [out, rank] */
+  readonly left: Matrix;
+  /** [rank, in] */
+  readonly right: Matrix;
+  readonly leftGrid?: Grid;
+  readonly rightGrid?: Grid;
+}
+
+/** Block-diagonal matrices, each as its b × b blocks stacked into [size, b]. */
+export interface Wrappers {
+  readonly left: Matrix;
+  readonly right: Matrix;
+}
+
+/** A compressed layer: Ŵ = wrappers.left · core · wrappers.right + lowRank.left · lowRank.right. */
+export interface Compressed {
+  /** [out, in]: exactly zero off the mask, and exactly on the grid elsewhere. */
+  readonly core: Matrix;
+  readonly mask?: Mask;
+  readonly grid?: Grid;
+  readonly wrappers?: Wrappers;
+  readonly lowRank?: LowRank;
+}
+
+export const PARTS = ['mask', 'grid', 'wrappers', 'lowRank'] as const;
+export type Part = (typeof PARTS)[number];
+
+export function partsOf(result: Compressed): Part[] {
+  return PARTS.filter((part) => result[part] !== undefined);
+}
+
+/** diag(blocks) · a, or diag(blocks)ᵀ · a. */
+export function blockDiagonalTimes(blocks: Matrix, a: Matrix, transposed = false): Matrix {
+  const product = zeros(a.rows, a.cols);
+  for (let top = 0; top < a.rows; top += blocks.cols) {
+    const end = top + blocks.cols;
+    multiplyInto(rowsOf(product, top, end), rowsOf(blocks, top, end), rowsOf(a, top, end), { transposeA: transposed });
+  }
+  return product;
+}
+
+/** Ŵ as one matrix. It may be the core itself, so do not write to it. */
+export function denseOf({ core, wrappers, lowRank }: Compressed): Matrix {
+  let dense = core;
+  if (wrappers) {
+    dense = transpose(blockDiagonalTimes(wrappers.right, transpose(blockDiagonalTimes(wrappers.left, core)), true));
+  }
+  if (!lowRank || lowRank.left.cols === 0) return dense;
+  return multiplyInto(copyOf(dense), lowRank.left, lowRank.right, { accumulate: true });
+}
+
+export function keptCount({ core, mask }: Compressed): number {
+  return mask ? countKept(mask.kept) : core.data.length;
+}
+
+/** The fraction of the core that the mask removes. */
+export function sparsityOf(result: Compressed): number {
+  return (result.core.data.length - keptCount(result)) / result.core.data.length;
+}

@@ -1,0 +1,48 @@
+// What the solver worker can be asked. It keeps no document: each request carries the recipe that it is about.
+import type { DataSource, Recipe, Step } from './recipe';
+import type {
+  Estimate,
+  Evaluation,
+  ExportChoice,
+  LayerStatistics,
+  MethodInfo,
+  ModelState,
+  ModelSummary,
+  SensitivityReport,
+} from './reports';
+
+/** Given to a worker when it starts, as its `workerData`. */
+export interface EngineSettings {
+  /** The folder for statistics and results; the user's cache folder if absent. */
+  cache?: string;
+  cacheLimitBytes?: number;
+  threads?: number;
+}
+
+export interface SolverRequests {
+  /** Runs the steps that are not cached yet. A recipe that cannot run is refused before any work. */
+  apply: { params: { recipe: Recipe }; result: ModelState };
+  /** The cost of the recipe's last step. Refuses what `apply` would. */
+  estimate: { params: { recipe: Recipe }; result: Estimate };
+  /** The dense model's statistics, at least for `layers` (all if absent). Returns every one that is cached. */
+  calibrate: {
+    params: { recipe: Recipe; layers?: string[]; cachedOnly?: boolean };
+    result: { layers: LayerStatistics[]; warnings: string[] };
+  };
+  /** Tries `step` (by default Wanda at 50%) on each layer of the dense model alone. */
+  sensitivity: { params: { recipe: Recipe; step?: Step; thorough?: boolean }; result: SensitivityReport };
+  evaluate: { params: { recipe: Recipe; data: DataSource }; result: Evaluation };
+  /** Every format, the checkpoint's own first. */
+  exportChoices: { params: { recipe: Recipe }; result: ExportChoice[] };
+  export: { params: { recipe: Recipe; path: string; format?: string }; result: { warnings: string[] } };
+}
+
+/** Quick requests. Both workers serve them; ask the view worker, which is never busy for long. */
+export interface DocumentRequests {
+  inspect: { params: { path: string }; result: ModelSummary };
+  methods: { params: Record<string, never>; result: MethodInfo[] };
+  /** Validates a recipe file and makes its paths absolute. */
+  readRecipe: { params: { path: string }; result: Recipe };
+  /** Writes atomically, with paths relative to the file. */
+  writeRecipe: { params: { recipe: Recipe; path: string }; result: null };
+}

@@ -1,0 +1,80 @@
+// Every message between the extension and its two webviews: the editor and the Dense vs Sparse panel.
+import type { Evaluation, LayerState, LayerStatistics, ModelSummary, SensitivityReport } from './reports';
+import type { ReplyMessage, RequestMessage } from './rpc';
+
+/** The `webviewSection` of an element whose context menu offers Prune Layer. */
+export const LAYER_SECTION = 'layer';
+
+/** That element's `data-vscode-context`, which the command gets as its argument. */
+export interface LayerContext {
+  webviewSection: typeof LAYER_SECTION;
+  /** `ModelSummary.path` */
+  model: string;
+  tensor: string;
+  preventDefaultContextMenuItems: true;
+}
+
+/** Everything about a document that changes as the user works. */
+export interface DocumentState {
+  selected?: string;
+  layers: LayerState[];
+  /** The dense model's, for the layers calibrated so far. */
+  statistics: LayerStatistics[];
+  /** For people: "built-in text", "c4.txt, 32 × 512 tokens". */
+  calibration: string;
+  sensitivity?: SensitivityReport;
+  /** Of the present steps; dropped when they change. */
+  evaluation?: Evaluation;
+}
+
+export interface Activity {
+  title: string;
+  message: string;
+  fraction: number;
+  /** The live loss curve of an iterative method, as [iteration, loss]. */
+  curve: [number, number][];
+  canStopEarly: boolean;
+}
+
+/** The part of a matrix in view, in rows and columns. */
+export interface Viewport {
+  tensor: string;
+  top: number;
+  left: number;
+  rows: number;
+  cols: number;
+}
+
+export type ToWebview =
+  /** Always followed by `state`. The panel gets null when no checkpoint is active. */
+  | { type: 'model'; model: ModelSummary | null }
+  | { type: 'state'; state: DocumentState }
+  | { type: 'activity'; activity: Activity | null }
+  /** The checkpoint could not be opened. */
+  | { type: 'failure'; message: string }
+  /** The other webview was panned or zoomed. */
+  | { type: 'viewport'; viewport: Viewport }
+  | ReplyMessage;
+
+/** Each runs the VS Code command `sparselens.<name>` on the webview's document. */
+export const WEBVIEW_COMMANDS = [
+  'pruneLayer',
+  'quantizeLayer',
+  'restoreLayer',
+  'calibrateLayer',
+  'compressModel',
+  'measureSensitivity',
+  'chooseCalibration',
+  'evaluate',
+  'export',
+  'cancel',
+  'stopEarly',
+] as const;
+
+export type FromWebview =
+  | { type: 'ready' }
+  | { type: 'select'; tensor: string }
+  | { type: 'command'; command: (typeof WEBVIEW_COMMANDS)[number]; tensor?: string }
+  | { type: 'viewport'; viewport: Viewport }
+  /** One of ViewRequests. */
+  | RequestMessage;
