@@ -1,0 +1,14 @@
+// The tests that need Python or real models. They download both on first use, so CI does not run them.
+import { defineConfig } from 'vitest/config';
+import unit from './vitest.config.mjs';
+
+export default defineConfig({
+  test: {
+    ...unit.test,
+    include: ['test/peers/**/*.test.ts', 'test/real/**/*.test.ts'],
+    exclude: [],
+    fileParallelism: false,
+    testTimeout: 1_800_000,
+    hookTimeout: 1_800_000,
+  },
+});
