@@ -1,0 +1,139 @@
+// Protocol buffers as plain objects, driven by a table of fields. Fields not in the table are kept as bytes.
+import protobuf, { type Long, type Reader, type Writer } from 'protobufjs/minimal';
+
+/** A number where that is exact, else a bigint. */
+export type Int64 = number | bigint;
+
+/** `int` is a size or a code; `int64` keeps every bit; `fixed` is a list of floats or doubles, left as its bytes. */
+type Scalar = 'int' | 'int64' | 'float' | 'string' | 'bytes' | 'fixed';
+/** `list` fields may be absent from an object; `always` fields decode to an empty list or string at least. */
+type Flag = 'list' | 'packed' | 'always';
+type Field = readonly [number: number, type: Scalar | (() => Schema), ...flags: Flag[]];
+export type Schema = Readonly<Record<string, Field>>;
+
+export interface Message {
+  /** The fields that the schema does not name, with their tags. */
+  unknown?: Uint8Array[];
+}
+type Fields = Message & Record<string, unknown>;
+
+const [VARINT, FIXED64, DELIMITED, FIXED32] = [0, 1, 2, 5];
+const WIRE_TYPES = {
+  int: VARINT,
+  int64: VARINT,
+  float: FIXED32,
+  string: DELIMITED,
+  bytes: DELIMITED,
+  fixed: DELIMITED,
+};
+const MAX_DEPTH = 100;
+/** A message of two bytes takes about a hundred in memory. The largest real graphs have under a million. */
+const MAX_MESSAGES = 5_000_000;
+
+function readInt64(reader: Reader): Int64 {
+  const { low, high } = reader.int64();
+  const value = high * 2 ** 32 + (low >>> 0);
+  return Number.isSafeInteger(value) ? value : (BigInt(high) << 32n) + BigInt(low >>> 0);
+}
+
+function longOf(value: Int64): number | Long {
+  if (typeof value === 'number') return value;
+  return { low: Number(BigInt.asIntN(32, value)), high: Number(BigInt.asIntN(32, value >> 32n)), unsigned: false };
+}
+
+function readScalar(reader: Reader, type: Exclude<Scalar, 'fixed'>): unknown {
+  if (type === 'int') return Number(readInt64(reader));
+  return type === 'int64' ? readInt64(reader) : reader[type]();
+}
+
+function take(reader: Reader, length: number): Uint8Array {
+  const start = reader.pos;
+  return reader.skip(length).buf.subarray(start, reader.pos);
+}
+
+const fieldsByNumber = new WeakMap<Schema, Map<number, [string, Field]>>();
+
+function numbered(schema: Schema): Map<number, [string, Field]> {
+  const fields = fieldsByNumber.get(schema) ?? new Map(Object.entries(schema).map((entry) => [entry[1][0], entry]));
+  fieldsByNumber.set(schema, fields);
+  return fields;
+}
+
+function read(schema: Schema, bytes: Uint8Array, depth: number, count: { messages: number }): Fields {
+  if (depth > MAX_DEPTH) throw new RangeError(`messages are nested more than ${MAX_DEPTH} deep`);
+  if (++count.messages > MAX_MESSAGES) throw new RangeError(`it has more than ${MAX_MESSAGES} messages`);
+  const reader = protobuf.Reader.create(bytes);
+  const fields = numbered(schema);
+  const message: Fields = {};
+  const append = (key: string, value: unknown): void => {
+    message[key] ??= [];
+    (message[key] as unknown[]).push(value);
+  };
+  while (reader.pos < reader.len) {
+    const start = reader.pos;
+    const tag = reader.uint32();
+    const wireType = tag & 7;
+    const known = fields.get(tag >>> 3);
+    if (!known) {
+      reader.skipType(wireType);
+      append('unknown', bytes.subarray(start, reader.pos));
+      continue;
+    }
+    const [key, field] = known;
+    const type = field[1];
+    const expected = typeof type === 'function' ? DELIMITED : WIRE_TYPES[type];
+    if (type === 'fixed') {
+      append(key, wireType === DELIMITED ? reader.bytes() : take(reader, wireType === FIXED64 ? 8 : 4));
+    } else if (wireType === expected) {
+      const value =
+        typeof type === 'function' ? read(type(), reader.bytes(), depth + 1, count) : readScalar(reader, type);
+      if (field.includes('list')) append(key, value);
+      else message[key] = value;
+    } else if (wireType === DELIMITED && field.includes('list') && typeof type !== 'function') {
+      const packed = protobuf.Reader.create(reader.bytes());
+      while (packed.pos < packed.len) append(key, readScalar(packed, type));
+    } else throw new RangeError(`field ${key} has the wrong wire type`);
+  }
+  for (const [key, field] of fields.values()) {
+    const parts = field[1] === 'fixed' ? (message[key] as Uint8Array[] | undefined) : undefined;
+    if (parts) message[key] = parts.length === 1 ? parts[0] : Buffer.concat(parts);
+    if (field.includes('always')) message[key] ??= field.includes('list') ? [] : '';
+  }
+  return message;
+}
+
+function writeValue(writer: Writer, type: Field[1], value: unknown): void {
+  if (typeof type === 'function') write(type(), value as Fields, writer.fork()).ldelim();
+  else if (type === 'int' || type === 'int64') writer.int64(longOf(value as Int64));
+  else if (type === 'float') writer.float(value as number);
+  else if (type === 'string') writer.string(value as string);
+  else writer.bytes(value as Uint8Array);
+}
+
+function write(schema: Schema, message: Fields, writer: Writer): Writer {
+  for (const [number, [key, field]] of numbered(schema)) {
+    const value = message[key];
+    if (value === undefined || (value === '' && field.includes('always'))) continue;
+    const type = field[1];
+    const values = field.includes('list') ? (value as unknown[]) : [value];
+    if (field.includes('packed')) {
+      writer.uint32(number * 8 + DELIMITED).fork();
+      for (const each of values) writeValue(writer, type, each);
+      writer.ldelim();
+      continue;
+    }
+    const tag = number * 8 + (typeof type === 'function' ? DELIMITED : WIRE_TYPES[type]);
+    for (const each of values) writeValue(writer.uint32(tag), type, each);
+  }
+  for (const bytes of message.unknown ?? []) writer.raw(bytes);
+  return writer;
+}
+
+/** Fields of bytes are views into `bytes`. Throws if the bytes are not such a message. */
+export function decodeMessage<T extends Message>(schema: Schema, bytes: Uint8Array): T {
+  return read(schema, bytes, 0, { messages: 0 }) as T;
+}
+
+export function encodeMessage(schema: Schema, message: Message): Uint8Array {
+  return write(schema, message as Fields, protobuf.Writer.create()).finish();
+}
