@@ -6,5 +6,6 @@
 pub mod args;
 pub mod elementwise;
 pub mod linalg;
+pub mod logits;
 pub mod runtime;
 pub mod select;

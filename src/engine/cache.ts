@@ -11,7 +11,7 @@ import { explainFileError } from '../base/errors';
 declare const BUILD_HASH: string | undefined;
 const BUILD = typeof BUILD_HASH === 'string' ? BUILD_HASH : 'source';
 
-const DEFAULT_LIMIT_BYTES = 20e9;
+const DEFAULT_LIMIT_BYTES = 10e9;
 const ENTRY = /^[0-9a-f]{32}(\.[-0-9a-f]+\.part)?$/;
 
 export function keyOf(...causes: unknown[]): string {

@@ -50,6 +50,7 @@ export const stepSchema = z.strictObject({
     .optional()
     .describe("Discard earlier steps' results for these layers instead of building on them."),
   seed: z.number().int().optional(),
+  stopAfter: count.optional().describe('Where the user stopped an iterative method early, in its own rounds.'),
 });
 
 export const recipeSchema = z.strictObject({

@@ -19,6 +19,8 @@ export interface TensorSummary {
 
 export interface ModelSummary {
   path: string;
+  /** Every file that the tensors come from. */
+  files: string[];
   format: string;
   architecture: string | null;
   /** Why the model cannot be calibrated or evaluated; absent if it can. */
@@ -86,8 +88,10 @@ export interface LayerState extends LayerReport {
 export interface ModelState {
   /** One for each compressed layer, in the checkpoint's order. */
   layers: LayerState[];
-  /** Those of the last step that ran. */
+  /** Those of the last step. */
   warnings: string[];
+  /** Set if the last step was stopped early: what to record in it, so that it replays to the same result. */
+  stopAfter?: number;
 }
 
 export interface LayerStatistics {

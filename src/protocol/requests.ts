@@ -4,6 +4,7 @@ import type {
   Estimate,
   Evaluation,
   ExportChoice,
+  LayerReport,
   LayerStatistics,
   MethodInfo,
   ModelState,
@@ -31,10 +32,16 @@ export interface SolverRequests {
   };
   /** Tries `step` (by default Wanda at 50%) on each layer of the dense model alone. */
   sensitivity: { params: { recipe: Recipe; step?: Step; thorough?: boolean }; result: SensitivityReport };
-  evaluate: { params: { recipe: Recipe; data: DataSource }; result: Evaluation };
+  /** Compares with the recipe's own checkpoint, or with the checkpoint `dense`. */
+  evaluate: { params: { recipe: Recipe; data: DataSource; dense?: string }; result: Evaluation };
+  writeStatistics: { params: { recipe: Recipe; path: string }; result: { layers: string[]; warnings: string[] } };
   /** Every format, the checkpoint's own first. */
   exportChoices: { params: { recipe: Recipe }; result: ExportChoice[] };
-  export: { params: { recipe: Recipe; path: string; format?: string }; result: { warnings: string[] } };
+  /** Applies the recipe and writes the result. With `solveOnGrid`, quantizers default to the format's own grid. */
+  export: {
+    params: { recipe: Recipe; path: string; format?: string; solveOnGrid?: boolean };
+    result: { layers: LayerReport[]; warnings: string[] };
+  };
 }
 
 /** Quick requests. Both workers serve them; ask the view worker, which is never busy for long. */

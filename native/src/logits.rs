@@ -1,0 +1,93 @@
+//! Losses over rows of logits, summed in float64.
+
+use crate::args::{In, Out};
+use crate::runtime::{parallel, simd};
+use napi_derive::napi;
+use rayon::prelude::*;
+
+const LANES: usize = 16;
+
+/// eˣ for x ≤ 0 to about 2e-7 relative, in a form that the compiler vectorizes.
+#[inline(always)]
+fn exp_negative(x: f32) -> f32 {
+    const ROUND: f32 = 12_582_912.0;
+    let x = if x < -87.0 { -87.0 } else { x };
+    let shifted = x * std::f32::consts::LOG2_E + ROUND;
+    let power = shifted - ROUND;
+    // ln 2 in two parts, the first of which multiplies exactly.
+    let r = x - power * 0.693_359_4 + power * 2.121_944_4e-4;
+    let series = [1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0].iter().fold(1.0 / 720.0, |sum, c| sum * r + c);
+    series * f32::from_bits(shifted.to_bits().wrapping_add(127) << 23)
+}
+
+/// Σ term(a, b) over two rows.
+#[inline(always)]
+fn sum_over(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f64 {
+    let ((a_chunks, a_rest), (b_chunks, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+    let mut sums = [0.0; LANES];
+    for (a, b) in a_chunks.iter().zip(b_chunks) {
+        for lane in 0..LANES {
+            sums[lane] += f64::from(term(a[lane], b[lane]));
+        }
+    }
+    sums.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| f64::from(term(*a, *b))).sum::<f64>()
+}
+
+/// The largest logit, and Σ exp(logit − largest).
+#[inline(always)]
+fn partition(row: &[f32]) -> (f32, f64) {
+    let (chunks, rest) = row.as_chunks::<LANES>();
+    let mut tops = [f32::NEG_INFINITY; LANES];
+    for chunk in chunks {
+        for lane in 0..LANES {
+            tops[lane] = if chunk[lane] > tops[lane] { chunk[lane] } else { tops[lane] };
+        }
+    }
+    let top = tops.iter().chain(rest).fold(f32::NEG_INFINITY, |top, x| top.max(*x));
+    (
+        top,
+        sum_over(
+            row,
+            row,
+            #[inline(always)]
+            |x, _| exp_negative(x - top),
+        ),
+    )
+}
+
+#[napi(catch_unwind)]
+pub fn log_sum_exp(mut sums: Out<f64>, logits: In<f32>) {
+    assert!(logits.cols > 0 && sums.len() == logits.rows, "one sum per row is needed");
+    parallel(|| {
+        sums.par_iter_mut().zip(logits.par_chunks(logits.cols)).for_each(|(sum, row)| {
+            let (top, total) = simd().dispatch(
+                #[inline(always)]
+                || partition(row),
+            );
+            *sum = f64::from(top) + total.ln();
+        });
+    });
+}
+
+/// KL(softmax(p) ‖ softmax(q)) for each row.
+#[napi(catch_unwind)]
+pub fn divergences(mut sums: Out<f64>, p: In<f32>, q: In<f32>) {
+    assert!(p.cols > 0 && p.shape() == q.shape() && sums.len() == p.rows, "the shapes differ");
+    parallel(|| {
+        sums.par_iter_mut().zip(p.par_chunks(p.cols).zip(q.par_chunks(p.cols))).for_each(|(sum, (p, q))| {
+            *sum = simd().dispatch(
+                #[inline(always)]
+                || {
+                    let ((p_top, p_total), (q_top, q_total)) = (partition(p), partition(q));
+                    let gap = sum_over(
+                        p,
+                        q,
+                        #[inline(always)]
+                        |p, q| exp_negative(p - p_top) * ((p - p_top) - (q - q_top)),
+                    );
+                    gap / p_total + (q_total / p_total).ln()
+                },
+            );
+        });
+    });
+}

@@ -1,0 +1,77 @@
+// Models, methods and results, as the protocol tells them.
+import { z } from 'zod';
+import { resolveChain } from '../methods/chain';
+import type { Method } from '../methods/method';
+import type { Pattern } from '../methods/pattern';
+import { type Compressed, sparsityOf } from '../methods/result';
+import type { Model } from '../models/model';
+import type { MethodInfo, ModelSummary, OptionInfo } from '../protocol/reports';
+
+export function summarize(model: Model): ModelSummary {
+  const { checkpoint, architecture, cannotRun } = model;
+  return {
+    path: checkpoint.path,
+    files: [...checkpoint.files],
+    format: checkpoint.format,
+    architecture,
+    cannotRun,
+    input: cannotRun ? undefined : model.network().input.kind === 'tokens' ? 'text' : 'tensors',
+    tensors: model.tensors.map(({ name, dtype, shape, rows, cols, bytes, compressible, decodable, role, block, headSize }) => ({
+      ...{ name, dtype, shape: [...shape], compressible },
+      ...{ rows, cols, bytes, decodable, role, block, headSize },
+    })),
+    problems: [...model.problems],
+  };
+}
+
+function optionsOf(method: Method): Record<string, OptionInfo> {
+  const { properties = {} } = z.toJSONSchema(method.options, { io: 'input' });
+  return Object.fromEntries(
+    Object.entries(properties as Record<string, OptionInfo>).map(([key, { type, description, ...rest }]) => [
+      key,
+      { type, description, default: rest.default, enum: rest.enum },
+    ]),
+  );
+}
+
+function settingOf(pattern: Pattern): string | number {
+  return pattern.kind === 'n:m' ? `${pattern.keep}:${pattern.of}` : pattern.sparsity;
+}
+
+export function describeMethod(method: Method): MethodInfo {
+  const { id, title, summary, kind, settings } = method;
+  const [{ request }] = resolveChain({ methods: [id] });
+  return {
+    id,
+    title,
+    summary,
+    kind,
+    needs: [...new Set(['weights', method.needs(request)])],
+    patterns: [...method.patterns],
+    settings: { ...settings, pattern: settings.pattern && settingOf(settings.pattern) },
+    options: optionsOf(method),
+    accepts: [...(method.accepts ?? [])],
+    requires: [...(method.requires ?? [])],
+    iterative: method.iterative ?? false,
+  };
+}
+
+function percent(fraction: number): string {
+  return `${Number((100 * fraction).toFixed(1))}%`;
+}
+
+export function describePattern(pattern: Pattern): string {
+  return pattern.kind === 'n:m' ? `${pattern.keep}:${pattern.of}` : percent(pattern.sparsity);
+}
+
+export function describeStructure(result: Compressed): string {
+  const { core, mask, grid, wrappers, lowRank } = result;
+  const words: string[] = [];
+  if (mask?.layout.kind === 'n:m') words.push(describePattern(mask.layout));
+  else if (mask?.layout.kind === 'block') words.push(`${percent(sparsityOf(result))} in blocks of ${mask.layout.size}`);
+  else if (mask) words.push(`${percent(sparsityOf(result))}${mask.layout.kind === 'structured' ? ' of inputs' : ''}`);
+  if (wrappers) words.push(`wrappers +${percent((wrappers.left.data.length + wrappers.right.data.length) / core.data.length)}`);
+  if (grid) words.push(`${grid.bits} bits`);
+  if (lowRank) words.push(`rank ${lowRank.left.cols}`);
+  return words.join(', ') || 'dense';
+}
