@@ -7,5 +7,6 @@ pub mod args;
 pub mod elementwise;
 pub mod linalg;
 pub mod logits;
+pub mod masked;
 pub mod runtime;
 pub mod select;

@@ -71,6 +71,8 @@ export interface Method<Schema extends z.ZodObject = z.ZodObject> {
   readonly accepts?: readonly Part[];
   /** The parts that an earlier result must have. */
   readonly requires?: readonly Part[];
+  /** The roles of the layers that it takes when a step names none. Without this, every layer. */
+  readonly defaultRoles?: readonly string[];
   /** True if it streams a loss curve and honours `shouldStop`. */
   readonly iterative?: boolean;
   /** With `target=dense`, it takes `cross` itself instead of a weight that was already aimed. */

@@ -1,10 +1,11 @@
 import { InputError } from '../base/errors';
 import { didYouMean } from '../base/suggest';
+import { alps } from './alps';
 import { magnitude } from './magnitude';
 import type { Method } from './method';
 
 /** Every method, in the order in which menus offer them. */
-export const METHODS: readonly Method[] = [magnitude];
+export const METHODS: readonly Method[] = [magnitude, alps];
 
 export function methodById(id: string): Method {
   const method = METHODS.find((candidate) => candidate.id === id);

@@ -1,0 +1,93 @@
+//! The elementwise halves of ADMM and of conjugate gradients on a mask; a matrix product lies between them.
+
+use crate::args::{In, Out};
+use crate::elementwise::dot_slices;
+use crate::runtime::{parallel, simd};
+use napi_derive::napi;
+use rayon::prelude::*;
+
+/// Entries per task.
+const SHARE: usize = 1 << 14;
+
+/// With D = z on the mask and V = `last_rho` · z off it: pull = rho (D − dense) − V, and z = dense + V / rho.
+#[napi(catch_unwind)]
+pub fn admm_pull(mut pull: Out<f32>, mut z: Out<f32>, dense: In<f32>, kept: In<u8>, rho: f64, last_rho: f64) {
+    assert!(pull.shape() == dense.shape() && z.shape() == dense.shape() && kept.len() == z.len(), "the shapes differ");
+    let (ratio, rho) = ((last_rho / rho) as f32, rho as f32);
+    parallel(|| {
+        (pull.par_chunks_mut(SHARE), z.par_chunks_mut(SHARE), dense.par_chunks(SHARE), kept.par_chunks(SHARE))
+            .into_par_iter()
+            .for_each(|(pull, z, dense, kept)| {
+                simd().dispatch(
+                    #[inline(always)]
+                    || {
+                        for (((pull, z), dense), kept) in pull.iter_mut().zip(z).zip(dense).zip(kept) {
+                            let (sparse, dual) = if *kept == 0 { (0.0, ratio * *z) } else { (*z, 0.0) };
+                            *z = dense + dual;
+                            *pull = rho * (sparse - *z);
+                        }
+                    },
+                );
+            });
+    });
+}
+
+#[napi(catch_unwind)]
+pub fn count_different(a: In<u8>, b: In<u8>) -> f64 {
+    assert_eq!(a.len(), b.len(), "the masks differ in size");
+    simd().dispatch(
+        #[inline(always)]
+        || {
+            let count = |(a, b): (&[u8], &[u8])| a.iter().zip(b).map(|(a, b)| u32::from(a != b)).sum::<u32>();
+            a.chunks(SHARE).zip(b.chunks(SHARE)).map(count).map(f64::from).sum()
+        },
+    )
+}
+
+/// One step for one row, given `product` = p A. `squares` holds ‖r‖². Returns how far the loss fell.
+#[inline(always)]
+fn conjugate_row(x: &mut [f32], r: &mut [f32], p: &mut [f32], squares: &mut f64, product: &[f32], kept: &[u8]) -> f64 {
+    let curvature = dot_slices(p, product);
+    if curvature <= 0.0 || *squares == 0.0 {
+        *squares = 0.0;
+        return 0.0;
+    }
+    let length = *squares / curvature;
+    let step = length as f32;
+    x.iter_mut().zip(p.iter()).for_each(|(x, p)| *x += step * p);
+    for ((r, product), kept) in r.iter_mut().zip(product).zip(kept) {
+        *r = if *kept == 0 { 0.0 } else { *r - step * product };
+    }
+    let before = std::mem::replace(squares, dot_slices(r, r));
+    let carry = (*squares / before) as f32;
+    p.iter_mut().zip(r.iter()).for_each(|(p, r)| *p = r + carry * *p);
+    length * before
+}
+
+/// A step of conjugate gradients on every row, each with its own scalars. Returns how far the loss fell.
+#[napi(catch_unwind)]
+pub fn conjugate_step(
+    mut x: Out<f32>,
+    mut residual: Out<f32>,
+    mut direction: Out<f32>,
+    mut squares: Out<f64>,
+    product: In<f32>,
+    kept: In<u8>,
+) -> f64 {
+    let shapes = [residual.shape(), direction.shape(), product.shape()];
+    assert!(shapes == [x.shape(); 3] && kept.len() == x.len() && squares.len() == x.rows, "the shapes differ");
+    let cols = x.cols.max(1);
+    let falls: Vec<f64> = parallel(|| {
+        let written = (x.par_chunks_mut(cols), residual.par_chunks_mut(cols), direction.par_chunks_mut(cols));
+        (written, squares.par_iter_mut(), product.par_chunks(cols), kept.par_chunks(cols))
+            .into_par_iter()
+            .map(|((x, r, p), squares, product, kept)| {
+                simd().dispatch(
+                    #[inline(always)]
+                    || conjugate_row(x, r, p, squares, product, kept),
+                )
+            })
+            .collect()
+    });
+    falls.iter().sum()
+}
