@@ -1,0 +1,76 @@
+import type * as Ort from 'onnxruntime-node';
+import { messageOf } from '../base/errors';
+import type { Tensor, Tensors } from '../base/tensor';
+import { threadCount } from '../linalg/addon';
+
+/** A graph loaded into ONNX Runtime. */
+export interface Session {
+  readonly inputNames: readonly string[];
+  /** Reads `feeds` in place, and returns copies of every output or of those named. */
+  run(feeds: Tensors, outputs?: readonly string[]): Promise<Record<string, Tensor>>;
+  release(): Promise<void>;
+}
+
+export interface SessionOptions {
+  /** Keeps memory between runs, which is much faster. Turn it off where a run's memory has no bound. */
+  readonly arena?: boolean;
+  /** Whether to compute at load time whatever depends on constants alone. */
+  readonly foldConstants?: boolean;
+}
+
+const FATAL_ONLY = 4;
+
+let runtime: Promise<typeof Ort> | undefined;
+
+async function loadRuntime(): Promise<typeof Ort> {
+  // Native code sees this only if it is set on the main thread, so a worker's parent must set it too.
+  process.env.ORT_DISABLE_TELEMETRY = '1';
+  try {
+    const ort = (await import('onnxruntime-node')).default;
+    ort.env.logLevel = 'fatal';
+    return ort;
+  } catch (error) {
+    throw new Error(
+      `ONNX Runtime did not load on ${process.platform}-${process.arch}, so no model can be run. Install the package ` +
+        `for this platform, or run "npm ci" in a checkout. (${messageOf(error).split('\n')[0]})`,
+    );
+  }
+}
+
+/** Loads an encoded ONNX model, or the file at a path. ONNX Runtime itself is loaded on first use. */
+export async function createSession(
+  model: Uint8Array | string,
+  { arena = true, foldConstants = true }: SessionOptions = {},
+): Promise<Session> {
+  runtime ??= loadRuntime();
+  const ort = await runtime;
+  const options: Ort.InferenceSession.SessionOptions = {
+    intraOpNumThreads: threadCount(),
+    interOpNumThreads: 1,
+    enableCpuMemArena: arena,
+    // A memory pattern is a second copy of the arena, and gains nothing once the arena has grown.
+    enableMemPattern: false,
+    logSeverityLevel: FATAL_ONLY,
+    extra: {
+      // Spinning threads would take the cores from our own kernels, which run between two calls.
+      session: { intra_op: { allow_spinning: '0' } },
+      optimization: { disable_specified_optimizers: foldConstants ? '' : 'ConstantFolding' },
+    },
+  };
+  const session = await (typeof model === 'string'
+    ? ort.InferenceSession.create(model, options)
+    : ort.InferenceSession.create(model, options));
+  const toRuntime = ({ type, data, dims }: Tensor): Ort.Tensor =>
+    new ort.Tensor(type as Ort.Tensor.Type, data as Ort.Tensor.DataType, dims);
+  return {
+    inputNames: session.inputNames,
+    async run(feeds, outputs = session.outputNames) {
+      const inputs = Object.fromEntries(session.inputNames.map((name) => [name, toRuntime(feeds[name])]));
+      const results = await session.run(inputs, outputs, { logSeverityLevel: FATAL_ONLY });
+      return Object.fromEntries(
+        Object.entries(results).map(([name, { type, dims, data }]) => [name, { type, dims, data } as Tensor]),
+      );
+    },
+    release: () => session.release(),
+  };
+}
