@@ -1,0 +1,21 @@
+import type { Checkpoint } from './checkpoint';
+import { looksLikeGguf } from './gguf/header';
+import { openGguf } from './gguf/read';
+import { looksLikeSafetensors } from './safetensors/header';
+import { openSafetensors } from './safetensors/read';
+
+export interface Format {
+  readonly title: string;
+  /** In lower case. They decide only where no format recognizes the content. */
+  readonly extensions: readonly string[];
+  /** True if a file that begins with these bytes, at most 512, is surely of this format. */
+  recognizes(head: Buffer): boolean;
+  /** `path` is what the user named. `files` has one entry, or the shards that an index lists. */
+  open(path: string, files: readonly string[]): Checkpoint | Promise<Checkpoint>;
+}
+
+/** In the order in which a folder's files are preferred. */
+export const FORMATS: readonly Format[] = [
+  { title: 'safetensors', extensions: ['.safetensors'], recognizes: looksLikeSafetensors, open: openSafetensors },
+  { title: 'GGUF', extensions: ['.gguf'], recognizes: looksLikeGguf, open: (path, [file]) => openGguf(path, file) },
+];
