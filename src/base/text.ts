@@ -39,6 +39,20 @@ export function parseJson(text: string, path: string): unknown {
   }
 }
 
+export function readText(path: string): string {
+  return decodeText(readFile(path), path);
+}
+
 export function readJson(path: string): unknown {
-  return parseJson(decodeText(readFile(path), path), path);
+  return parseJson(readText(path), path);
+}
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+export function readJsonObject(path: string): Record<string, unknown> {
+  const value = readJson(path);
+  if (!isRecord(value)) throw new InputError(`${path} must hold a JSON object.`);
+  return value;
 }
