@@ -6,8 +6,12 @@
 pub mod args;
 pub mod codec;
 pub mod elementwise;
+pub mod float;
+pub mod grid;
 pub mod linalg;
 pub mod logits;
 pub mod masked;
 pub mod runtime;
 pub mod select;
+pub mod sweep;
+pub mod sweep_factor;

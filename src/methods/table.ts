@@ -3,9 +3,12 @@ import { didYouMean } from '../base/suggest';
 import { alps } from './alps';
 import { magnitude } from './magnitude';
 import type { Method } from './method';
+import { nowag } from './nowag';
+import { sparsegpt } from './sparsegpt';
+import { wanda } from './wanda';
 
 /** Every method, in the order in which menus offer them. */
-export const METHODS: readonly Method[] = [magnitude, alps];
+export const METHODS: readonly Method[] = [magnitude, wanda, nowag, sparsegpt, alps];
 
 export function methodById(id: string): Method {
   const method = METHODS.find((candidate) => candidate.id === id);

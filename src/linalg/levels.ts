@@ -1,0 +1,69 @@
+// The levels of uniform quantization grids, as the kernels take them (native/src/grid.rs).
+import { addon } from './addon';
+import { type Matrix, type Shape, zeros } from './matrix';
+
+export interface CodeRange {
+  readonly lowest: number;
+  readonly highest: number;
+}
+
+/** How the level of a tile follows from its values; see `Fit` in the kernel. */
+export interface Rule {
+  readonly fit: 'asymmetric' | 'symmetric' | 'absmax' | 'signedMax' | 'offset';
+  readonly codes: CodeRange;
+  readonly clipping: boolean;
+}
+
+export interface Levels {
+  /** [tiles down, 3 · tiles across]: the scale, zero point and offset of each tile. */
+  readonly table: Matrix;
+  readonly tileRows: number;
+  /** The tile column of each column. */
+  readonly groups: Int32Array;
+}
+
+const kernels = addon<{
+  roundScales(scales: Float32Array): void;
+  fitLevels(table: Matrix, values: Matrix, tileRows: number, tileCols: number, rule: Rule): void;
+  encodeValues(
+    codes: Uint8Array,
+    values: Matrix,
+    table: Matrix,
+    tileRows: number,
+    groups: Int32Array,
+    range: CodeRange,
+  ): void;
+  decodeValues(values: Matrix, codes: Uint8Array, table: Matrix, tileRows: number, groups: Int32Array): void;
+}>;
+
+/** Rounds each scale to a float16 value that is finite, and zero only if the scale was. */
+export function roundScalesInPlace(scales: Float32Array): Float32Array {
+  kernels().roundScales(scales);
+  return scales;
+}
+
+export function emptyLevels({ rows, cols }: Shape, tile: Shape): Levels {
+  return {
+    table: zeros(Math.ceil(rows / tile.rows), 3 * Math.ceil(cols / tile.cols)),
+    tileRows: tile.rows,
+    groups: new Int32Array(cols).map((_, j) => j / tile.cols),
+  };
+}
+
+export function fitLevels(values: Matrix, tile: Shape, rule: Rule): Levels {
+  const levels = emptyLevels(values, tile);
+  kernels().fitLevels(levels.table, values, tile.rows, tile.cols, rule);
+  return levels;
+}
+
+/** The nearest code to each value; halves go to the even step. */
+export function encodeValues(values: Matrix, { table, tileRows, groups }: Levels, range: CodeRange): Uint8Array {
+  const codes = new Uint8Array(values.data.length);
+  kernels().encodeValues(codes, values, table, tileRows, groups, range);
+  return codes;
+}
+
+export function decodeInto(values: Matrix, codes: Uint8Array, { table, tileRows, groups }: Levels): Matrix {
+  kernels().decodeValues(values, codes, table, tileRows, groups);
+  return values;
+}
