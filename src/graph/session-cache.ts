@@ -9,19 +9,25 @@ export interface GraphRun {
   /** Called only if no session has this key. */
   graph(): Graph;
   /** Called only for the inputs that the graph has. */
-  feed(input: string): Tensor;
+  feed(input: string, rank: number): Tensor;
   /** An estimate of the memory that the run takes, which its session then keeps. */
   readonly bytes: number;
 }
 
 interface Entry {
   readonly session: Session;
+  readonly inputs: Graph['inputs'];
   bytes: number;
 }
 
 const ARENA_BUDGET = 768 * 2 ** 20;
 // Each session also has a pool of threads.
 const MOST_SESSIONS = 16;
+
+async function load(graph: Graph): Promise<Entry> {
+  // Folding would store every slice of a constant, such as an attention mask, on its own.
+  return { session: await createSession(encodeGraph(graph), { foldConstants: false }), inputs: graph.inputs, bytes: 0 };
+}
 
 /** Runs graphs, one at a time, and keeps the sessions last used for as long as their arenas fit a budget. */
 export class SessionCache {
@@ -33,8 +39,8 @@ export class SessionCache {
 
   run(run: GraphRun): Promise<Record<string, Tensor>> {
     return this.inTurn(async () => {
-      const session = await this.sessionFor(run);
-      const feeds: Tensors = Object.fromEntries(session.inputNames.map((name) => [name, run.feed(name)]));
+      const { session, inputs } = await this.entryFor(run);
+      const feeds: Tensors = Object.fromEntries([...inputs].map(([name, dims]) => [name, run.feed(name, dims.length)]));
       return session.run(feeds);
     });
   }
@@ -50,18 +56,14 @@ export class SessionCache {
     return result;
   }
 
-  private async sessionFor(run: GraphRun): Promise<Session> {
+  private async entryFor(run: GraphRun): Promise<Entry> {
     const key = `${threadCount()} ${run.key}`;
-    // Folding would store every slice of a constant, such as an attention mask, on its own.
-    const entry = this.entries.get(key) ?? {
-      session: await createSession(encodeGraph(run.graph()), { foldConstants: false }),
-      bytes: 0,
-    };
+    const entry = this.entries.get(key) ?? (await load(run.graph()));
     entry.bytes = Math.max(entry.bytes, run.bytes);
     this.entries.delete(key);
     await this.evictWhile(() => this.entries.size >= MOST_SESSIONS || this.heldBytes() + entry.bytes > this.budget);
     this.entries.set(key, entry);
-    return entry.session;
+    return entry;
   }
 
   private heldBytes(): number {

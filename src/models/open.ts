@@ -1,0 +1,65 @@
+import { InputError } from '../base/errors';
+import { didYouMean } from '../base/suggest';
+import type { Checkpoint } from '../formats/checkpoint';
+import { openCheckpoint } from '../formats/open';
+import { transpose } from '../linalg/dense';
+import { copyOf, type Matrix, rowsOf } from '../linalg/matrix';
+import { architectureOf } from './families/table';
+import { interpret } from './meaning';
+import type { Model, ModelTensor } from './model';
+import { TransformerNetwork } from './transformer/network';
+
+function readRows(checkpoint: Checkpoint, tensor: ModelTensor, start: number, end: number): Matrix {
+  const { name, shape, rows, cols, transposed } = tensor;
+  if (!transposed && shape.length > 1 && shape[0] === rows) {
+    return { rows: end - start, cols, data: checkpoint.readFloats(name, start, end) };
+  }
+  if (transposed || shape.length < 2 || rows === 0) {
+    const data = checkpoint.readFloats(name);
+    const whole = transposed ? transpose({ rows: cols, cols: rows, data }) : { rows, cols, data };
+    return end - start === rows ? whole : copyOf(rowsOf(whole, start, end));
+  }
+  // Each index of the first dimension holds several rows, as with stacked experts.
+  const perIndex = rows / shape[0];
+  const first = Math.floor(start / perIndex);
+  const data = checkpoint.readFloats(name, first, Math.ceil(end / perIndex));
+  return copyOf(rowsOf({ rows: data.length / cols, cols, data }, start - first * perIndex, end - first * perIndex));
+}
+
+function modelOf(checkpoint: Checkpoint): Model {
+  const meaning = interpret(checkpoint);
+  const network = 'transformer' in meaning ? new TransformerNetwork(meaning.transformer) : undefined;
+  const cannotRun =
+    'obstacle' in meaning
+      ? `This model cannot be run: ${meaning.obstacle} Magnitude pruning still works, and so does every layer-wise ` +
+        'method with a statistics file.'
+      : undefined;
+  const byName = new Map(meaning.tensors.map((tensor) => [tensor.name, tensor]));
+  const tensor = (name: string): ModelTensor => {
+    const found = byName.get(name);
+    if (found) return found;
+    throw new InputError(`The model has no tensor "${name}".${didYouMean(name, [...byName.keys()])}`);
+  };
+  return {
+    checkpoint,
+    architecture: architectureOf(checkpoint),
+    tensors: meaning.tensors,
+    problems: checkpoint.problems,
+    cannotRun,
+    tensor,
+    readMatrix: (name, start = 0, end = tensor(name).rows) => readRows(checkpoint, tensor(name), start, end),
+    network() {
+      if (network) return network;
+      throw new InputError(cannotRun);
+    },
+    async close() {
+      await network?.release();
+      checkpoint.close();
+    },
+  };
+}
+
+/** Opens a file, an index file or a model folder. A model that cannot be run still opens. */
+export async function openModel(path: string): Promise<Model> {
+  return modelOf(await openCheckpoint(path));
+}

@@ -1,0 +1,163 @@
+import { InputError } from '../../base/errors';
+import { type InputSpec, type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
+import { type Graph, prune } from '../../graph/graph';
+import { SessionCache } from '../../graph/session-cache';
+import { type Matrix, rowsOf, submatrix } from '../../linalg/matrix';
+import type { Block, BlockOutput, BlockRequest, Network, Tapped, Weights } from '../network';
+import { QUERY_RUN } from './attention';
+import { blockGraph, residualOutput, tapsOf } from './block';
+import { entryGraph, exitGraph, imageTokens } from './ends';
+import { RESULT, STREAM } from './layers';
+import type { Slot, Transformer } from './spec';
+
+const IMAGE_INPUT = 'pixel_values';
+const BATCH_BYTES = 64 * 2 ** 20;
+const SLICE_BYTES = 64 * 2 ** 20;
+// A product repacks the whole head, which fewer rows would not pay for.
+const LEAST_SLICE_ROWS = 128;
+
+interface Stage {
+  readonly key: string;
+  graph(): Graph;
+  readonly block?: number;
+  readonly bytes: number;
+}
+
+function inputOf(model: Transformer): InputSpec {
+  const { input } = model;
+  if ('vocabulary' in input) return { kind: 'tokens', ...input, contextIsLimit: model.has('positions') };
+  const dims = [null, input.channels, ...input.size];
+  return { kind: 'tensors', inputs: [{ name: IMAGE_INPUT, type: 'float32', dims }] };
+}
+
+function asTensor({ rows, cols, data }: Matrix, dims = [rows, cols]): Tensor {
+  return { type: 'float32', dims, data };
+}
+
+function asMatrix({ dims, data }: Tensor): Matrix {
+  const cols = dims[dims.length - 1];
+  return { rows: data.length / cols, cols, data: data as Float32Array };
+}
+
+/** Runs a transformer. Its state is the residual stream, [samples, length, width]. */
+export class TransformerNetwork implements Network {
+  readonly task: Network['task'];
+  readonly input: InputSpec;
+  readonly blocks: readonly Block[];
+  private readonly sessions = new SessionCache();
+  /** About what one token of a batch takes at a block's peak. */
+  private readonly tokenBytes: number;
+
+  constructor(private readonly model: Transformer) {
+    this.task = model.task;
+    this.input = inputOf(model);
+    this.blocks = Array.from({ length: model.blocks }, (_, block) => ({ taps: tapsOf(model, block) }));
+    this.tokenBytes = 4 * (3 * model.feedForward + 8 * model.width + 3 * model.heads * QUERY_RUN);
+  }
+
+  batchSize(length?: number): number {
+    const { input } = this.model;
+    const tokens = 'patch' in input ? imageTokens(input) : (length ?? input.context);
+    return Math.max(1, Math.floor(BATCH_BYTES / (tokens * this.tokenBytes)));
+  }
+
+  async embed(batch: Tensors, weights: Weights): Promise<Tensors> {
+    const { input, width } = this.model;
+    const fed = batch['patch' in input ? IMAGE_INPUT : TOKEN_INPUT];
+    const length = 'patch' in input ? imageTokens(input) : fed.dims[1];
+    const entering =
+      'patch' in input
+        ? this.checkedImages(fed, [input.channels, ...input.size])
+        : this.gather(fed, input.context, weights);
+    const stage = {
+      key: `entry ${length}`,
+      graph: () => entryGraph(this.model, length),
+      bytes: 6 * entering.data.byteLength,
+    };
+    const { [RESULT]: stream } = await this.run(stage, entering, weights);
+    return { [STREAM]: { ...stream, dims: [fed.dims[0], length, width] } };
+  }
+
+  async runBlock(block: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput> {
+    const { dims } = state[STREAM];
+    const stream = asMatrix(state[STREAM]);
+    const attention = this.model.attention(block, dims[1]);
+    const taps = this.blocks[block].taps.filter(({ id }) => request.taps.includes(id));
+    const outputs = [
+      ...taps.map(({ id }) => id),
+      ...taps.filter((tap) => request.residuals && tap.feedsResidual).map(({ id }) => residualOutput(id)),
+      ...(request.advance ? [RESULT] : []),
+    ];
+    if (outputs.length === 0) return { tapped: new Map() };
+    const stage = {
+      key: JSON.stringify([attention, dims[1], outputs]),
+      graph: () => prune(blockGraph(this.model, attention, dims[1]), outputs),
+      block,
+      bytes: stream.rows * this.tokenBytes,
+    };
+    const results = await this.run(stage, asTensor(stream), weights);
+    const tapped = taps.map(({ id }): [string, Tapped] => {
+      const residual = results[residualOutput(id)];
+      return [id, { inputs: [asMatrix(results[id])], residual: residual && asMatrix(residual) }];
+    });
+    return { state: request.advance ? { [STREAM]: { ...results[RESULT], dims } } : undefined, tapped: new Map(tapped) };
+  }
+
+  async *output(state: Tensors, weights: Weights): AsyncIterable<Matrix> {
+    const { input, width, task } = this.model;
+    const [samples, length] = state[STREAM].dims;
+    const stream = asMatrix(state[STREAM]);
+    const firstTokens = Array.from({ length: samples }, (_, sample) => sample * length);
+    const rows = task === 'classifier' ? submatrix(stream, firstTokens, undefined) : stream;
+    const rowBytes = 4 * (task === 'language' && 'vocabulary' in input ? input.vocabulary : width);
+    const slices = Math.ceil(rows.rows / Math.max(LEAST_SLICE_ROWS, SLICE_BYTES / rowBytes));
+    const step = Math.ceil(rows.rows / slices);
+    const stage = { key: 'exit', graph: () => exitGraph(this.model), bytes: 2 * step * rowBytes };
+    // The head is a model's largest tensor, so it is asked for once and not once a slice.
+    const held = new Map<string, Matrix>();
+    const heldWeights: Weights = (name) => held.set(name, held.get(name) ?? weights(name)).get(name) as Matrix;
+    for (let start = 0; start < rows.rows; start += step) {
+      const slice = rowsOf(rows, start, Math.min(start + step, rows.rows));
+      yield asMatrix((await this.run(stage, asTensor(slice), heldWeights))[RESULT]);
+    }
+  }
+
+  release(): Promise<void> {
+    return this.sessions.release();
+  }
+
+  private checkedImages(images: Tensor, expected: readonly number[]): Tensor {
+    const given = images.dims.slice(1);
+    if (given.join() === expected.join()) return images;
+    throw new InputError(`The model takes images of ${expected.join(' × ')}, not of ${given.join(' × ')}.`);
+  }
+
+  /** The tokens' rows of the embedding table. */
+  private gather(tokens: Tensor, context: number, weights: Weights): Tensor {
+    if (this.model.has('positions') && tokens.dims[1] > context) {
+      throw new InputError(`The model has ${context} positions, too few for windows of ${tokens.dims[1]} tokens.`);
+    }
+    const table = weights(this.model.nameOf('embedding.weight'));
+    const ids = Array.from(tokens.data as ArrayLike<number | bigint>, Number);
+    const unknown = ids.find((id) => !(id >= 0 && id < table.rows));
+    if (unknown !== undefined) {
+      throw new InputError(
+        `Token ${unknown} is outside the model's vocabulary of ${table.rows}. Is this its tokenizer?`,
+      );
+    }
+    return asTensor(submatrix(table, ids, undefined));
+  }
+
+  private run({ key, graph, block, bytes }: Stage, stream: Tensor, weights: Weights): Promise<Record<string, Tensor>> {
+    return this.sessions.run({
+      key,
+      graph,
+      bytes,
+      feed: (input, rank) => {
+        if (input === STREAM) return stream;
+        const weight = weights(this.model.nameOf(input as Slot, block));
+        return asTensor(weight, rank === 1 ? [weight.cols] : undefined);
+      },
+    });
+  }
+}
