@@ -15,3 +15,4 @@ pub mod runtime;
 pub mod select;
 pub mod sweep;
 pub mod sweep_factor;
+pub mod unfold;

@@ -1,6 +1,8 @@
 import type { Checkpoint } from './checkpoint';
 import { looksLikeGguf } from './gguf/header';
 import { openGguf } from './gguf/read';
+import { looksLikeNumpy, openNumpy } from './numpy/read';
+import { looksLikePytorch, openPytorch } from './pytorch/read';
 import { looksLikeSafetensors } from './safetensors/header';
 import { openSafetensors } from './safetensors/read';
 
@@ -18,4 +20,11 @@ export interface Format {
 export const FORMATS: readonly Format[] = [
   { title: 'safetensors', extensions: ['.safetensors'], recognizes: looksLikeSafetensors, open: openSafetensors },
   { title: 'GGUF', extensions: ['.gguf'], recognizes: looksLikeGguf, open: (path, [file]) => openGguf(path, file) },
+  {
+    title: 'PyTorch',
+    extensions: ['.pt', '.pth', '.bin', '.th', '.ckpt'],
+    recognizes: looksLikePytorch,
+    open: openPytorch,
+  },
+  { title: 'NumPy', extensions: ['.npy', '.npz'], recognizes: looksLikeNumpy, open: openNumpy },
 ];

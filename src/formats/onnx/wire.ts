@@ -26,9 +26,9 @@ const WIRE_TYPES = {
   bytes: DELIMITED,
   fixed: DELIMITED,
 };
-const MAX_DEPTH = 100;
+const MOST_DEPTH = 100;
 /** A message of two bytes takes about a hundred in memory. The largest real graphs have under a million. */
-const MAX_MESSAGES = 5_000_000;
+const MOST_MESSAGES = 5_000_000;
 
 function readInt64(reader: Reader): Int64 {
   const { low, high } = reader.int64();
@@ -60,8 +60,8 @@ function numbered(schema: Schema): Map<number, [string, Field]> {
 }
 
 function read(schema: Schema, bytes: Uint8Array, depth: number, count: { messages: number }): Fields {
-  if (depth > MAX_DEPTH) throw new RangeError(`messages are nested more than ${MAX_DEPTH} deep`);
-  if (++count.messages > MAX_MESSAGES) throw new RangeError(`it has more than ${MAX_MESSAGES} messages`);
+  if (depth > MOST_DEPTH) throw new RangeError(`messages are nested more than ${MOST_DEPTH} deep`);
+  if (++count.messages > MOST_MESSAGES) throw new RangeError(`it has more than ${MOST_MESSAGES} messages`);
   const reader = protobuf.Reader.create(bytes);
   const fields = numbered(schema);
   const message: Fields = {};
