@@ -2,19 +2,19 @@
 import { addon } from './addon';
 
 const kernels = addon<{
-  decodeValues(dtype: string, bytes: Uint8Array, values: Float32Array): void;
-  encodeValues(dtype: string, values: Float32Array, bytes: Uint8Array): void;
+  decodeStored(dtype: string, bytes: Uint8Array, values: Float32Array): void;
+  encodeStored(dtype: string, values: Float32Array, bytes: Uint8Array): void;
   recodeBlocks(dtype: string, values: Float32Array, bytes: Uint8Array): void;
 }>;
 
 export function decodeInto(values: Float32Array, dtype: string, bytes: Uint8Array): Float32Array {
-  kernels().decodeValues(dtype, bytes, values);
+  kernels().decodeStored(dtype, bytes, values);
   return values;
 }
 
 /** Rounds floats to nearest, ties to even, and Q4_0, Q4_1 and Q8_0 as ggml's reference encoders do. */
 export function encodeInto(bytes: Uint8Array, dtype: string, values: Float32Array): Uint8Array {
-  kernels().encodeValues(dtype, values, bytes);
+  kernels().encodeStored(dtype, values, bytes);
   return bytes;
 }
 

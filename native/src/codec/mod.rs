@@ -31,7 +31,7 @@ macro_rules! integer {
 }
 
 #[napi(catch_unwind)]
-pub fn decode_values(kind: String, bytes: In<u8>, mut values: Out<f32>) {
+pub fn decode_stored(kind: String, bytes: In<u8>, mut values: Out<f32>) {
     match kind.as_str() {
         "F64" => decode_with!(bytes, values, |b: &[u8; 8]| [f64::from_le_bytes(*b) as f32]),
         "F32" => decode_with!(bytes, values, |b: &[u8; 4]| [f32::from_le_bytes(*b)]),
@@ -83,7 +83,7 @@ fn encode_with<const VALUES: usize, const BYTES: usize>(
 
 /// Rounds floats to nearest, ties to even, and blocks as ggml's reference encoders do.
 #[napi(catch_unwind)]
-pub fn encode_values(kind: String, values: In<f32>, mut bytes: Out<u8>) {
+pub fn encode_stored(kind: String, values: In<f32>, mut bytes: Out<u8>) {
     match kind.as_str() {
         "F64" => encode_with(&values, &mut bytes, |&[value]| f64::from(value).to_le_bytes()),
         "F32" => encode_with(&values, &mut bytes, |&[value]| value.to_le_bytes()),
