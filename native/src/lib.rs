@@ -4,6 +4,7 @@
 //! `runtime::parallel`. `#[napi(catch_unwind)]` turns a failed assertion into an exception.
 
 pub mod args;
+pub mod armor;
 pub mod codec;
 pub mod elementwise;
 pub mod float;

@@ -21,9 +21,10 @@ export function maskFromScores(scores: Matrix, pattern: Pattern, ranking: 'row' 
   return { kept: keepLargest(scores, segment, shareOf(pattern.sparsity, segment)), layout: { kind: 'unstructured' } };
 }
 
-/** Says that `size` does not divide all `widths`, and names the nearest sizes that do; else undefined. */
-export function undivided(what: string, size: number, widths: readonly number[]): string | undefined {
-  const fits = (candidate: number): boolean => widths.every((width) => width % candidate === 0);
+/** Says that `size` is no multiple of `unit` that divides all `widths`, with the nearest that are; else undefined. */
+export function undivided(what: string, size: number, widths: readonly number[], unit = 1): string | undefined {
+  const fits = (candidate: number): boolean =>
+    candidate % unit === 0 && widths.every((width) => width % candidate === 0);
   if (fits(size)) return undefined;
   const nearest = Array.from({ length: Math.min(...widths) - 1 }, (_, index) => index + 2)
     .filter(fits)
@@ -31,5 +32,6 @@ export function undivided(what: string, size: number, widths: readonly number[])
     .slice(0, 3)
     .sort((a, b) => a - b);
   const width = widths.find((candidate) => candidate % size !== 0);
-  return `${what} ${size} does not divide the width ${width}${nearest.length > 0 ? ` (sizes that fit: ${nearest.join(', ')})` : ''}`;
+  const fault = width === undefined ? `is not a multiple of ${unit}` : `does not divide the width ${width}`;
+  return `${what} ${size} ${fault}${nearest.length > 0 ? ` (sizes that fit: ${nearest.join(', ')})` : ''}`;
 }

@@ -1,6 +1,7 @@
 import { InputError } from '../base/errors';
 import { didYouMean } from '../base/suggest';
 import { alps } from './alps';
+import { armor } from './armor';
 import { magnitude } from './magnitude';
 import type { Method } from './method';
 import { nowag } from './nowag';
@@ -8,7 +9,7 @@ import { sparsegpt } from './sparsegpt';
 import { wanda } from './wanda';
 
 /** Every method, in the order in which menus offer them. */
-export const METHODS: readonly Method[] = [magnitude, wanda, nowag, sparsegpt, alps];
+export const METHODS: readonly Method[] = [magnitude, wanda, nowag, sparsegpt, armor, alps];
 
 export function methodById(id: string): Method {
   const method = METHODS.find((candidate) => candidate.id === id);

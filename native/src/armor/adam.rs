@@ -1,0 +1,72 @@
+//! Adam (Kingma and Ba, 2015), with its bias corrections folded into `rate` and `epsilon` by the caller.
+
+use crate::args::{In, Out};
+use crate::runtime::simd;
+use napi_derive::napi;
+
+/// Stands for the gradient of a removed weight: a true zero would let its moments decay into slow subnormals.
+const NEGLIGIBLE: f32 = 1e-15;
+
+#[napi(object, object_to_js = false)]
+#[derive(Clone, Copy)]
+pub struct AdamStep {
+    pub rate: f64,
+    pub epsilon: f64,
+    pub beta1: f64,
+    pub beta2: f64,
+}
+
+#[napi(object, object_to_js = false)]
+pub struct Moments {
+    pub mean: Out<f32>,
+    pub square: Out<f32>,
+}
+
+impl AdamStep {
+    /// Updates both moments and returns what to subtract.
+    #[inline(always)]
+    fn change(self, gradient: f32, mean: &mut f32, square: &mut f32) -> f32 {
+        *mean += (1.0 - self.beta1) as f32 * (gradient - *mean);
+        *square += (1.0 - self.beta2) as f32 * (gradient * gradient - *square);
+        self.rate as f32 * *mean / (square.sqrt() + self.epsilon as f32)
+    }
+
+    /// `next` becomes `values` after the step, and zero where `kept` is.
+    #[inline(always)]
+    pub fn masked(
+        self,
+        next: &mut [f32],
+        values: &[f32],
+        kept: &[u8],
+        gradient: &[f32],
+        mean: &mut [f32],
+        square: &mut [f32],
+    ) {
+        let n = next.len();
+        let (values, kept, gradient, mean, square) =
+            (&values[..n], &kept[..n], &gradient[..n], &mut mean[..n], &mut square[..n]);
+        for i in 0..n {
+            let (value, gradient, kept) = (values[i], gradient[i], kept[i] != 0);
+            let change = self.change(if kept { gradient } else { NEGLIGIBLE }, &mut mean[i], &mut square[i]);
+            next[i] = f32::from_bits((value - change).to_bits() & u32::from(kept).wrapping_neg());
+        }
+    }
+}
+
+/// `next` becomes `values` after one step.
+#[napi(catch_unwind)]
+pub fn armor_adam(mut next: Out<f32>, values: In<f32>, gradient: In<f32>, mut moments: Moments, step: AdamStep) {
+    let lengths = [values.len(), gradient.len(), moments.mean.len(), moments.square.len()];
+    assert_eq!(lengths, [next.len(); 4], "the shapes differ");
+    simd().dispatch(
+        #[inline(always)]
+        || {
+            let moments = moments.mean.iter_mut().zip(moments.square.iter_mut());
+            for (((next, value), gradient), (mean, square)) in
+                next.iter_mut().zip(&*values).zip(&*gradient).zip(moments)
+            {
+                *next = value - step.change(*gradient, mean, square);
+            }
+        },
+    );
+}
