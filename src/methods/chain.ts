@@ -110,6 +110,8 @@ export function partsAfter(chain: Chain, before: readonly Part[]): Part[] {
     if (unwanted) throw new InputError(`${method.id} cannot run on a layer that is already ${PART_NAMES[unwanted]}.`);
     const missing = method.requires?.find((part) => !parts.includes(part));
     if (missing) throw new InputError(`${method.id} needs a layer that an earlier step has ${PART_NAMES[missing]}.`);
+    const refusal = method.refuseAfter?.(parts, request);
+    if (refusal) throw new InputError(`${method.id} cannot run here: ${refusal}.`);
     parts = [...new Set([...parts, ...method.produces(request)])];
   }
   return parts;

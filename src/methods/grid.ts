@@ -1,4 +1,5 @@
 // Fitting a `Grid` to values, rounding to it, and reading it back.
+import type { Monitor } from '../base/monitor';
 import {
   type CodeRange,
   decodeInto,
@@ -10,6 +11,11 @@ import {
 } from '../linalg/levels';
 import { type Matrix, type Shape, zeros } from '../linalg/matrix';
 import type { Grid } from './result';
+
+const LARGEST_HALF = 65504;
+
+/** What the clipping search costs per weight, for `Method.cost`. */
+export const CLIPPING_FLOPS = 40_000;
 
 export interface GridSpec {
   readonly bits: number;
@@ -83,4 +89,10 @@ export function encodeOnGrid(values: Matrix, grid: Omit<Grid, 'codes'>, range = 
 
 export function decodeGrid(grid: Grid, shape: Shape): Matrix {
   return decodeInto(zeros(shape.rows, shape.cols), grid.codes, levelsOf(grid, shape));
+}
+
+export function warnOfOverflow({ scales, offsets }: Grid, monitor: Monitor): void {
+  if ([scales.data, offsets].some((values) => values?.includes(LARGEST_HALF) || values?.includes(-LARGEST_HALF))) {
+    monitor.warn('Some weights are too large for a grid with float16 scales, and were clipped.');
+  }
 }

@@ -82,8 +82,12 @@ export interface Method<Schema extends z.ZodObject = z.ZodObject> {
   produces(request: Request<z.output<Schema>>): readonly Part[];
   /** Why it cannot run on this layer, as a clause. That M and the group size divide the width is checked for it. */
   refuse?(layer: LayerShape, request: Request<z.output<Schema>>): string | undefined;
+  /** Why it cannot follow a result with these parts under this request, though it `accepts` them, as a clause. */
+  refuseAfter?(parts: readonly Part[], request: Request<z.output<Schema>>): string | undefined;
   cost(layer: LayerShape, request: Request<z.output<Schema>>): Cost;
   run(job: Job<z.output<Schema>>): Compressed;
+  /** For a method whose one pass serves every sparsity: makes that pass, and then gives the result at any of them. */
+  levels?(job: Job<z.output<Schema>>): (sparsity: number) => Compressed;
 }
 
 export function defineMethod<Schema extends z.ZodObject>(method: Method<Schema>): Method<Schema> {

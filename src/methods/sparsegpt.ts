@@ -9,7 +9,7 @@ import { keepLargest } from '../linalg/select';
 import { type Rounding, sweepKernels } from '../linalg/sweep';
 import { type Damping, dampedGram, dampingOptions, sharedFactorization } from './damping';
 import { targetOptions } from './dense-target';
-import { type GridSpec, gridOf, ruleOf } from './grid';
+import { type GridSpec, gridOf, ruleOf, warnOfOverflow } from './grid';
 import { defineMethod, HALF_SPARSE, patternOf } from './method';
 import { type Pattern, shareOf } from './pattern';
 import type { Mask } from './result';
@@ -121,6 +121,8 @@ export const sparsegpt = defineMethod({
     const levels = fitLevels(weight, tile, rule);
     const codes = new Uint8Array(weight.data.length);
     const pruned = prune({ codes, levels: levels.table, groups: levels.groups, rule, refit: 0 });
-    return { ...pruned, grid: gridOf(spec, levels, codes) };
+    const grid = gridOf(spec, levels, codes);
+    warnOfOverflow(grid, monitor);
+    return { ...pruned, grid };
   },
 });
