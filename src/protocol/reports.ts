@@ -105,8 +105,8 @@ export interface Sensitivity {
 }
 
 export interface SensitivityReport {
-  /** What was measured: the layer's output error, its weight error, or the model's KL divergence. */
-  measure: 'error' | 'weight error' | 'kl';
+  /** What was measured: the layer's output error, its weight error, or the change in the model's output. */
+  measure: 'error' | 'weight error' | 'kl' | 'distance';
   /** The setting that each layer was tried at, such as "wanda 50%". */
   setting: string;
   layers: Sensitivity[];

@@ -23,7 +23,7 @@ export interface EngineSettings {
 export interface SolverRequests {
   /** Runs the steps that are not cached yet. A recipe that cannot run is refused before any work. */
   apply: { params: { recipe: Recipe }; result: ModelState };
-  /** The cost of the recipe's last step. Refuses what `apply` would. */
+  /** The cost of the steps that are not cached. Refuses what `apply` would. */
   estimate: { params: { recipe: Recipe }; result: Estimate };
   /** The dense model's statistics, at least for `layers` (all if absent). Returns every one that is cached. */
   calibrate: {
@@ -31,7 +31,7 @@ export interface SolverRequests {
     result: { layers: LayerStatistics[]; warnings: string[] };
   };
   /** Tries `step` (by default Wanda at 50%) on each layer of the dense model alone. */
-  sensitivity: { params: { recipe: Recipe; step?: Step; thorough?: boolean }; result: SensitivityReport };
+  sensitivity: { params: { recipe: Recipe; step?: Partial<Step>; thorough?: boolean; cachedOnly?: boolean }; result: SensitivityReport };
   /** Compares with the recipe's own checkpoint, or with the checkpoint `dense`. */
   evaluate: { params: { recipe: Recipe; data: DataSource; dense?: string }; result: Evaluation };
   writeStatistics: { params: { recipe: Recipe; path: string }; result: { layers: string[]; warnings: string[] } };

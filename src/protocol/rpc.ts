@@ -18,6 +18,8 @@ export interface RequestMessage {
 
 export type WorkEvent =
   | { kind: 'progress'; fraction: number; message: string; secondsLeft?: number }
+  /** Sent as soon as it is known. The result lists it again. */
+  | { kind: 'warning'; message: string }
   | { kind: 'loss'; iteration: number; value: number }
   | ({ kind: 'sensitivity' } & Sensitivity);
 

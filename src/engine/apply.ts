@@ -1,0 +1,126 @@
+// Runs a recipe's steps over the unchanged checkpoint.
+import type { Monitor } from '../base/monitor';
+import { aimingLink } from '../methods/chain';
+import type { Handle, LayerState, ModelState } from '../protocol/reports';
+import { allocate } from './allocate';
+import type { PlannedStep } from './plan';
+import { Shares } from './progress';
+import { flopsOfPasses, type LayerJob, type PendingPass, pendingOf, reportKeyOf, scheduleStep } from './schedule';
+import { type LayerTask, solveLayer } from './solve';
+import { prepareSource, statisticsOf, storeStatistics } from './statistics/cached';
+import type { Input } from './statistics/source';
+import { loadResult } from './stored';
+import { Warnings } from './warnings';
+import type { Handles } from './weights';
+import type { Workspace } from './workspace';
+import { partOf } from '../base/monitor';
+
+interface StoredReport {
+  readonly state: LayerState;
+  readonly warnings: readonly string[];
+}
+
+type Gathered = Pick<LayerTask, 'statistics' | 'aims'>;
+
+export function isSolved({ cache }: Workspace, { key }: LayerJob): boolean {
+  return cache.has(key) && cache.get(reportKeyOf(key)) !== undefined;
+}
+
+export async function gatherFor(workspace: Workspace, { upstream, parts }: PendingPass, monitor: Monitor): Promise<Gathered[]> {
+  const { source } = workspace;
+  const inputs = parts.flatMap(({ input }): Input[] => (input ? [input] : []));
+  if (inputs.length === 0) return [{}];
+  const aiming = aimingLink(parts[0].jobs[0].chain);
+  if (!aiming || !source.gatherAimed) {
+    return (await statisticsOf(workspace, inputs, upstream, monitor)).map((statistics) => ({ statistics }));
+  }
+  const aimed = await source.gatherAimed(inputs, upstream, !aiming.method.ownDenseTarget, monitor);
+  for (const [index, input] of inputs.entries()) storeStatistics(workspace, input, upstream, aimed[index].statistics);
+  return aimed;
+}
+
+/** Counts a method's calls of `shouldStop`, so that a stop can be recorded and replayed. */
+class EarlyStop {
+  private asked = 0;
+  /** The call that was first answered with yes, if the user has stopped this run. */
+  stoppedAt?: number;
+
+  constructor(
+    private readonly recorded: number | undefined,
+    private readonly wanted: () => boolean,
+  ) {}
+
+  readonly shouldStop = (): boolean => {
+    this.asked++;
+    if (this.recorded !== undefined) return this.asked >= this.recorded;
+    if (this.wanted()) this.stoppedAt ??= this.asked;
+    return this.stoppedAt !== undefined;
+  };
+}
+
+function runJob({ model, cache }: Workspace, job: LayerJob, gathered: Gathered, stop: EarlyStop, monitor: Monitor): Handle {
+  const previous = job.previous === undefined ? undefined : loadResult(cache, job.previous);
+  const task = { tensor: job.tensor, chain: job.chain, previous, ...gathered };
+  const { result, report, curve, warnings } = solveLayer(model, task, { ...monitor, shouldStop: stop.shouldStop });
+  const key = stop.stoppedAt === undefined ? job.key : job.keyIfStopped(stop.stoppedAt);
+  const state: LayerState = { ...report, curve, result: key, statistics: job.statistics };
+  const before = job.previous && cache.get<StoredReport>(reportKeyOf(job.previous))?.state;
+  if (before) {
+    state.method = `${before.method},${state.method}`;
+    state.seconds += before.seconds;
+  }
+  cache.put(key, result);
+  cache.put(reportKeyOf(key), { state, warnings } satisfies StoredReport);
+  return key;
+}
+
+/** Returns where the user stopped the step early, if they did. */
+async function runStep(workspace: Workspace, planned: PlannedStep, results: Map<string, Handle>, monitor: Monitor): Promise<number | undefined> {
+  const passes = scheduleStep(workspace, planned, results, await allocate(workspace, planned, partOf(monitor, 0, 0)));
+  const pending = pendingOf(workspace, passes, (job) => isSolved(workspace, job));
+  const shares = new Shares(monitor, flopsOfPasses(pending));
+  let stoppedAt: number | undefined;
+  for (const pass of pending) {
+    const gathered = await gatherFor(workspace, pass, shares.next(pass.gatherFlops, 'Calibrating'));
+    for (const [index, { jobs }] of pass.parts.entries()) {
+      for (const job of jobs) {
+        const stop = new EarlyStop(planned.step.stopAfter, () => planned.layers.length === 1 && monitor.shouldStop());
+        results.set(job.tensor.name, runJob(workspace, job, gathered[index], stop, shares.next(job.flops, job.tensor.name)));
+        stoppedAt = stop.stoppedAt;
+      }
+    }
+  }
+  return stoppedAt;
+}
+
+export interface Applied extends Omit<ModelState, 'warnings'> {
+  readonly results: Handles;
+}
+
+/** `warnFrom` is the first step whose warnings the caller has not seen before. */
+export async function applySteps(workspace: Workspace, steps: readonly PlannedStep[], monitor: Monitor, warnFrom = 0): Promise<Applied> {
+  const { model, cache } = workspace;
+  const results = new Map<string, Handle>();
+  const reportOf = (name: string): StoredReport | undefined => {
+    const handle = results.get(name);
+    return handle === undefined ? undefined : cache.get<StoredReport>(reportKeyOf(handle));
+  };
+  for (const { warnings } of steps.slice(warnFrom)) for (const warning of warnings) monitor.warn(warning);
+  let stopAfter: number | undefined;
+  for (const [index, planned] of steps.entries()) {
+    const isLast = index === steps.length - 1;
+    const stepMonitor: Monitor = {
+      // The steps that the caller has seen are nearly always cached.
+      ...(index < warnFrom ? partOf(monitor, 0, 0) : partOf(monitor, (index - warnFrom) / (steps.length - warnFrom), (index + 1 - warnFrom) / (steps.length - warnFrom))),
+      warn: index < warnFrom ? () => {} : monitor.warn,
+      shouldStop: () => isLast && monitor.shouldStop(),
+    };
+    if (planned.inputs) await prepareSource(workspace, stepMonitor);
+    stopAfter = await runStep(workspace, planned, results, stepMonitor);
+    if (index < warnFrom) continue;
+    const warnings = new Warnings();
+    for (const { name } of planned.layers) for (const warning of reportOf(name)?.warnings ?? []) warnings.add(warning, name);
+    for (const warning of warnings.list()) monitor.warn(warning);
+  }
+  return { results, stopAfter, layers: model.tensors.flatMap(({ name }) => reportOf(name)?.state ?? []) };
+}

@@ -1,0 +1,59 @@
+import { silentMonitor } from '../base/monitor';
+import { threadCount } from '../linalg/addon';
+import { multiplyInto } from '../linalg/dense';
+import { zeros } from '../linalg/matrix';
+import { costOf } from '../methods/chain';
+import type { Estimate, Handle } from '../protocol/reports';
+import { isSolved } from './apply';
+import { type PlannedStep, shapeOf } from './plan';
+import { flopsOfPasses, type PendingPass, pendingOf, scheduleStep } from './schedule';
+import { prepareSource } from './statistics/cached';
+import type { Workspace } from './workspace';
+
+/** Node, ONNX Runtime and its arenas. */
+const RUNTIME_BYTES = 500e6;
+/** The share of a square GEMM's rate that whole runs reach. */
+const EFFICIENCY = 0.7;
+
+const rates = new Map<number, number>();
+
+/** This machine's float32 GEMM rate in flops a second, measured once for each thread count. */
+function gemmRate(): number {
+  const size = 512;
+  const measure = (): number => {
+    const [product, factor] = [zeros(size, size), zeros(size, size)];
+    const times = Array.from({ length: 6 }, () => {
+      const started = performance.now();
+      multiplyInto(product, factor, factor);
+      return performance.now() - started;
+    });
+    return (2 * size ** 3) / (Math.min(...times) / 1000);
+  };
+  const rate = rates.get(threadCount()) ?? measure();
+  rates.set(threadCount(), rate);
+  return rate;
+}
+
+function bytesOf({ parts, gatherFlops }: PendingPass, activationBytes: number): number {
+  const jobs = parts.flatMap((part) => part.jobs);
+  const grams = parts.reduce((sum, { input }) => sum + (input ? 4 * input.layers[0].groups * input.layers[0].cols ** 2 : 0), 0);
+  const solver = Math.max(...jobs.map(({ tensor, chain }) => costOf(chain, shapeOf(tensor)).bytes + 16 * tensor.rows * tensor.cols));
+  return grams + solver + (gatherFlops > 0 ? grams + activationBytes : 0);
+}
+
+/** The time and memory of whatever the cache does not hold of these steps. */
+export async function estimateSteps(workspace: Workspace, steps: readonly PlannedStep[]): Promise<Estimate> {
+  if (steps.some(({ inputs }) => inputs)) await prepareSource(workspace, silentMonitor);
+  const results = new Map<string, Handle>();
+  const pending = steps.flatMap((planned) =>
+    pendingOf(workspace, scheduleStep(workspace, planned, results), (job) => isSolved(workspace, job)),
+  );
+  const last = steps.at(-1);
+  const activationBytes = pending.some((pass) => pass.gatherFlops > 0) ? workspace.source.workingBytes() : 0;
+  return {
+    seconds: flopsOfPasses(pending) / (EFFICIENCY * gemmRate()),
+    bytes: RUNTIME_BYTES + Math.max(0, ...pending.map((pass) => bytesOf(pass, activationBytes))),
+    layers: last?.layers.length ?? 0,
+    warnings: [...(last?.warnings ?? [])],
+  };
+}

@@ -1,0 +1,105 @@
+// Lays out a step as passes over the model. Every statistic and result is named by a hash of its causes, which
+// takes no work, so whatever an earlier or interrupted run has cached is simply skipped.
+import { aimingLink, type Chain } from '../methods/chain';
+import type { ModelTensor } from '../models/model';
+import type { Handle } from '../protocol/reports';
+import { keyOf } from './cache';
+import { fingerprintOf } from './open-models';
+import type { PlannedStep } from './plan';
+import { flopsOf } from './solve';
+import type { Input } from './statistics/source';
+import { DENSE, type Handles } from './weights';
+import type { Workspace } from './workspace';
+
+export interface LayerJob {
+  readonly tensor: ModelTensor;
+  readonly chain: Chain;
+  readonly previous?: Handle;
+  readonly statistics?: Handle;
+  readonly key: Handle;
+  /** The key of the same job, stopped early. */
+  keyIfStopped(after: number): Handle;
+  readonly flops: number;
+}
+
+export interface InputJobs {
+  /** Absent for layers that run without statistics. So is `statistics`. */
+  readonly input?: Input;
+  readonly statistics?: Handle;
+  readonly jobs: readonly LayerJob[];
+}
+
+/** Statistics gathered together, in the model that has `upstream` in place, and the layers solved from them. */
+export interface Pass {
+  readonly upstream: Handles;
+  readonly parts: readonly InputJobs[];
+}
+
+export function reportKeyOf(result: Handle): string {
+  return keyOf('report', result);
+}
+
+export function byStage(inputs: readonly Input[]): Input[][] {
+  const stages = new Map<number, Input[]>();
+  for (const input of inputs) stages.set(input.stage, [...(stages.get(input.stage) ?? []), input]);
+  return [...stages.values()];
+}
+
+/** Also puts the step's results into `results`, where the next step finds them. */
+export function scheduleStep(
+  { model, source }: Workspace,
+  { step, chain: shared, layers, inputs: mode }: PlannedStep,
+  results: Map<string, Handle>,
+  allocated?: ReadonlyMap<string, Chain>,
+): Pass[] {
+  if (step.fromDense) for (const { name } of layers) results.delete(name);
+
+  function jobFor(tensor: ModelTensor, statistics?: Handle): LayerJob {
+    const chain = allocated?.get(tensor.name) ?? shared;
+    const previous = results.get(tensor.name);
+    const requests = chain.map(({ method, request }) => [method.id, request]);
+    const keyIfStopped = (after?: number): Handle =>
+      keyOf('result', fingerprintOf(model), tensor.name, requests, previous, statistics, after);
+    const key = keyIfStopped(step.stopAfter);
+    results.set(tensor.name, key);
+    return { tensor, chain, previous, statistics, key, keyIfStopped, flops: flopsOf(tensor, chain, statistics !== undefined) };
+  }
+
+  const inputs = mode ? source.inputsOf(layers) : [];
+  const reached = new Set(inputs.flatMap((input) => input.layers));
+  const passes: Pass[] = [{ upstream: DENSE, parts: [{ jobs: layers.filter((layer) => !reached.has(layer)).map((layer) => jobFor(layer)) }] }];
+  for (const together of mode === 'layers' ? inputs.map((input) => [input]) : byStage(inputs)) {
+    const upstream = mode === 'dense' ? DENSE : new Map(results);
+    const parts = together.map((input) => {
+      const statistics = source.handleOf(input, upstream);
+      return { input, statistics, jobs: input.layers.map((layer) => jobFor(layer, statistics)) };
+    });
+    passes.push({ upstream, parts });
+  }
+  return passes;
+}
+
+export interface PendingPass extends Pass {
+  /** The flops of gathering the statistics that are not cached. */
+  readonly gatherFlops: number;
+}
+
+/** The passes without the jobs that `isDone`. */
+export function pendingOf({ cache, source }: Workspace, passes: readonly Pass[], isDone: (job: LayerJob) => boolean): PendingPass[] {
+  let stage = 0;
+  return passes.flatMap(({ upstream, parts: all }) => {
+    const parts = all.map((part) => ({ ...part, jobs: part.jobs.filter((job) => !isDone(job)) })).filter(({ jobs }) => jobs.length > 0);
+    if (parts.length === 0) return [];
+    const aimed = aimingLink(parts[0].jobs[0].chain) !== undefined;
+    const missing = parts.flatMap(({ input, statistics }) => (input && statistics && (aimed || !cache.has(statistics)) ? [input] : []));
+    if (missing.length === 0) return [{ upstream, parts, gatherFlops: 0 }];
+    const gatherFlops = (aimed ? 2 : 1) * source.cost(missing, stage);
+    stage = missing[0].stage + (upstream === DENSE ? 1 : 0);
+    return [{ upstream, parts, gatherFlops }];
+  });
+}
+
+export function flopsOfPasses(passes: readonly PendingPass[]): number {
+  const jobs = passes.flatMap(({ parts }) => parts.flatMap((part) => part.jobs));
+  return passes.reduce((sum, pass) => sum + pass.gatherFlops, 0) + jobs.reduce((sum, job) => sum + job.flops, 0);
+}

@@ -1,0 +1,122 @@
+// The damage when one layer alone is compressed: its own error, or the change in the model's output.
+import { InputError } from '../base/errors';
+import { type Monitor, partOf } from '../base/monitor';
+import type { Samples } from '../data/samples';
+import { subtract } from '../linalg/elementwise';
+import { divergences } from '../linalg/logits';
+import { copyOf, type Matrix } from '../linalg/matrix';
+import { denseOf } from '../methods/result';
+import { energy, relativeError } from '../methods/statistics';
+import type { Calibration, Step } from '../protocol/recipe';
+import type { Sensitivity, SensitivityReport } from '../protocol/reports';
+import { gatherFor } from './apply';
+import { keyOf } from './cache';
+import { describePattern } from './describe';
+import { type PlannedStep, planStep } from './plan';
+import { Shares } from './progress';
+import { samplesFor } from './samples';
+import { flopsOfPasses, type LayerJob, pendingOf, scheduleStep } from './schedule';
+import { solveLayer } from './solve';
+import { prepareSource } from './statistics/cached';
+import { Stream } from './stream';
+import { DENSE } from './weights';
+import type { Workspace } from './workspace';
+
+/** The rest of the model runs once for every layer, so the thorough measure takes only this much of the data. */
+const PROBE_TOKENS = 512;
+const PROBE_IMAGES = 64;
+
+/** Runs the model from a changed layer on, and compares its output with the dense one. */
+class OutputProbe {
+  private readonly stream: Stream;
+  private dense?: Matrix[];
+
+  constructor(
+    private readonly workspace: Workspace,
+    readonly samples: Samples,
+  ) {
+    const count = samples.length ? Math.ceil(PROBE_TOKENS / samples.length) : PROBE_IMAGES;
+    this.stream = new Stream(workspace.model, workspace.cache, samples, 0, Math.min(count, samples.count));
+  }
+
+  async divergence(name: string, weight: Matrix, monitor: Monitor): Promise<number> {
+    const { task, blocks } = this.workspace.model.network();
+    const quiet = partOf(monitor, 0, 0);
+    if (!this.dense) {
+      this.dense = [];
+      for await (const slice of this.stream.fork().output(DENSE, quiet)) this.dense.push(copyOf(slice));
+    }
+    const block = blocks.findIndex(({ taps }) => taps.some(({ layers }) => layers.includes(name)));
+    if (block < 0) throw new InputError(`The thorough sensitivity is measured for layers only, and ${name} is not one.`);
+    await this.stream.advanceTo(block, DENSE, quiet);
+    let [lost, total, index] = [0, 0, 0];
+    for await (const slice of this.stream.fork().output(new Map([[name, weight]]), monitor)) {
+      const dense = this.dense[index++];
+      lost += task === 'encoder' ? energy(subtract(slice, dense)) : divergences(dense, slice).reduce((sum, kl) => sum + kl, 0);
+      total += task === 'encoder' ? energy(dense) : dense.rows;
+    }
+    return task === 'encoder' ? Math.sqrt(relativeError(lost, total)) : Math.max(0, lost / total);
+  }
+}
+
+function settingOf({ chain }: PlannedStep): string {
+  const links = chain.map(({ method, request: { pattern, bits, rank } }) =>
+    [method.id, pattern && describePattern(pattern), bits && `${bits} bits`, rank && `rank ${rank}`].filter(Boolean).join(' '),
+  );
+  return links.join(', ');
+}
+
+export interface SensitivityRequest {
+  readonly calibration: Calibration;
+  readonly step?: Partial<Step>;
+  readonly thorough?: boolean;
+  readonly cachedOnly?: boolean;
+  onMeasured(layer: Sensitivity): void;
+}
+
+export async function measureSensitivity(
+  workspace: Workspace,
+  { calibration, step, thorough, cachedOnly, onMeasured }: SensitivityRequest,
+  monitor: Monitor,
+): Promise<Omit<SensitivityReport, 'warnings'>> {
+  const { model, cache, source } = workspace;
+  const methods = step?.methods ?? [source.unavailable ? 'magnitude' : 'wanda'];
+  const planned = planStep(model, { ...step, methods, inputs: 'dense' }, source);
+  if (planned.inputs && planned.inputs !== 'dense') throw new InputError('With one layer compressed, target=dense changes nothing. Leave it out.');
+  for (const warning of planned.warnings) monitor.warn(warning);
+  if (planned.inputs) await prepareSource(workspace, monitor);
+  else monitor.warn(`This is the error of the weights, not of the output. ${source.unavailable}`);
+  const probe = thorough ? new OutputProbe(workspace, await samplesFor(model, calibration, 'calibration')) : undefined;
+
+  const keyFor = ({ key }: LayerJob): string => keyOf('sensitivity', key, probe?.samples.fingerprint);
+  const measured = new Map<string, number>();
+  const record = ({ tensor: { name } }: LayerJob, sensitivity: number | undefined): boolean => {
+    if (sensitivity === undefined) return false;
+    measured.set(name, sensitivity);
+    onMeasured({ name, sensitivity });
+    return true;
+  };
+  const passes = scheduleStep(workspace, planned, new Map());
+  const pending = pendingOf(workspace, passes, (job) => record(job, cache.get<number>(keyFor(job))) || cachedOnly === true);
+  const probeFlops = probe ? PROBE_TOKENS * model.tensors.reduce((sum, { rows, cols }) => sum + rows * cols, 0) : 0;
+  const shares = new Shares(monitor, flopsOfPasses(pending) + (planned.layers.length - measured.size) * probeFlops);
+  for (const pass of pending) {
+    const gathered = await gatherFor(workspace, pass, shares.next(pass.gatherFlops, 'Calibrating'));
+    for (const [index, { jobs }] of pass.parts.entries()) {
+      for (const job of jobs) {
+        const { name } = job.tensor;
+        const solver = { ...shares.next(job.flops, name), shouldStop: () => false };
+        const { result, report } = solveLayer(model, { tensor: job.tensor, chain: job.chain, ...gathered[index] }, solver);
+        const sensitivity = probe ? await probe.divergence(name, denseOf(result), shares.next(probeFlops, name)) : report.error;
+        cache.put(keyFor(job), sensitivity);
+        record(job, sensitivity);
+      }
+    }
+  }
+  const outputMeasure = thorough && model.network().task === 'encoder' ? 'distance' : 'kl';
+  return {
+    measure: thorough ? outputMeasure : planned.inputs ? 'error' : 'weight error',
+    setting: settingOf(planned),
+    layers: planned.layers.flatMap(({ name }) => (measured.has(name) ? [{ name, sensitivity: measured.get(name) as number }] : [])),
+  };
+}

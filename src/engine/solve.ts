@@ -1,0 +1,111 @@
+// One layer: run the chain, score the result, and report.
+import { type Monitor, partOf } from '../base/monitor';
+import { subtract } from '../linalg/elementwise';
+import type { Matrix } from '../linalg/matrix';
+import { type Chain, costOf, needOf, runChain } from '../methods/chain';
+import { deadInputs } from '../methods/damping';
+import type { Aim } from '../methods/dense-target';
+import { type Compressed, denseOf, partsOf, sparsityOf } from '../methods/result';
+import { energy, relativeError, type Statistics } from '../methods/statistics';
+import { bitsPerWeight } from '../methods/storage';
+import type { Model, ModelTensor } from '../models/model';
+import type { LayerReport } from '../protocol/reports';
+import { describeStructure } from './describe';
+import { groupOfResult, groupOfRows, joinGroups } from './grouped';
+import { shapeOf } from './plan';
+import { readWeight } from './weights';
+
+const CURVE_POINTS = 400;
+
+export interface LayerTask {
+  readonly tensor: ModelTensor;
+  readonly chain: Chain;
+  readonly previous?: Compressed;
+  /** One for each group of rows. So are `aims`. */
+  readonly statistics?: readonly Statistics[];
+  readonly aims?: readonly Aim[];
+}
+
+export interface Solved {
+  readonly result: Compressed;
+  readonly report: LayerReport;
+  readonly curve: [number, number][];
+  readonly warnings: string[];
+}
+
+/** The flops of solving and scoring, with an allowance for reading and storing each weight. */
+export function flopsOf(tensor: ModelTensor, chain: Chain, scoredByGram: boolean): number {
+  const { rows, cols } = tensor;
+  return costOf(chain, shapeOf(tensor)).flops + rows * cols * (2000 + (scoredByGram ? 4 * cols : 0));
+}
+
+function errorOf(weight: Matrix, compressed: Matrix, statistics: readonly Statistics[] | undefined): number {
+  const total = (a: Matrix): number =>
+    statistics?.reduce((sum, { gram }, group) => sum + energy(groupOfRows(a, group, statistics.length), gram), 0) ?? energy(a);
+  return relativeError(total(subtract(weight, compressed)), total(weight));
+}
+
+function warnAbout(statistics: readonly Statistics[], chain: Chain, monitor: Monitor): void {
+  if (statistics.some((group) => deadInputs(group).length > 0)) {
+    monitor.warn('Some inputs were zero on all of the calibration data, so it says nothing about their weights.');
+  }
+  const [{ data, gram }] = statistics;
+  if (needOf(chain) === 'gram' && data.tokens !== undefined && data.tokens < gram.cols) {
+    monitor.warn('There are fewer calibration tokens than inputs, so the Gram matrix is singular. Use more samples.');
+  }
+}
+
+function thinned(curve: [number, number][]): [number, number][] {
+  const stride = Math.ceil(curve.length / CURVE_POINTS);
+  return curve.filter((_, index) => index % stride === 0 || index === curve.length - 1);
+}
+
+export function solveLayer(model: Model, { tensor, chain, previous, statistics, aims }: LayerTask, outer: Monitor): Solved {
+  const weight = readWeight(model, tensor.name);
+  const warnings = new Set<string>();
+  let curve: [number, number][] = [];
+  const monitor: Monitor = {
+    ...outer,
+    warn: (message) => warnings.add(message),
+    loss(iteration, value) {
+      if (iteration <= (curve.at(-1)?.[0] ?? -1)) curve = [];
+      curve.push([iteration, value]);
+      outer.loss(iteration, value);
+    },
+  };
+  const groups = statistics && needOf(chain) !== 'weights' ? statistics.length : 1;
+  if (statistics && needOf(chain) !== 'weights') warnAbout(statistics, chain, monitor);
+
+  const started = performance.now();
+  const solutions = Array.from({ length: groups }, (_, group) => {
+    const problem = {
+      layer: shapeOf(tensor, groups),
+      weight: groupOfRows(weight, group, groups),
+      previous: previous && groupOfResult(previous, group, groups),
+      statistics: statistics?.[group],
+      aim: aims?.[group],
+    };
+    return runChain(chain, problem, partOf(monitor, group / groups, (group + 1) / groups));
+  });
+  const result = joinGroups(solutions.map((solution) => solution.result));
+  const seconds = (performance.now() - started) / 1000;
+
+  const report: LayerReport = {
+    name: tensor.name,
+    method: chain.map(({ method }) => method.id).join(','),
+    sparsity: sparsityOf(result),
+    error: errorOf(weight, denseOf(result), statistics),
+    errorKind: statistics ? 'output' : 'weight',
+    bitsPerWeight: bitsPerWeight(result, valueBitsOf(tensor)),
+    seconds,
+    parts: partsOf(result),
+    structure: describeStructure(result),
+    notes: groups === 1 ? solutions[0].notes : {},
+  };
+  return { result, report, curve: thinned(curve), warnings: [...warnings] };
+}
+
+/** The width at which a value that is not quantized is stored. */
+export function valueBitsOf({ bytes, rows, cols }: ModelTensor): number {
+  return bytes >= 4 * rows * cols ? 32 : 16;
+}

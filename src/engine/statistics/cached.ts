@@ -1,0 +1,53 @@
+import { InputError } from '../../base/errors';
+import type { Monitor } from '../../base/monitor';
+import { Statistics, type StatisticsData } from '../../methods/statistics';
+import type { ModelTensor } from '../../models/model';
+import type { LayerStatistics } from '../../protocol/reports';
+import { Shares } from '../progress';
+import { byStage } from '../schedule';
+import { DENSE, type Handles } from '../weights';
+import type { Workspace } from '../workspace';
+import type { Input } from './source';
+
+export function storeStatistics({ cache, source }: Workspace, input: Input, results: Handles, groups: readonly Statistics[]): void {
+  cache.put(source.handleOf(input, results), groups.map(({ data }) => data));
+}
+
+/** The statistics of inputs of one stage, gathering and storing those that the cache lacks. */
+export async function statisticsOf(workspace: Workspace, inputs: readonly Input[], results: Handles, monitor: Monitor): Promise<Statistics[][]> {
+  const { cache, source } = workspace;
+  const found = new Map(
+    inputs.map((input) => [input, cache.get<StatisticsData[]>(source.handleOf(input, results))?.map((data) => new Statistics(data))]),
+  );
+  const missing = inputs.filter((input) => !found.get(input));
+  const gathered = missing.length > 0 ? await source.gather(missing, results, monitor) : [];
+  for (const [index, input] of missing.entries()) {
+    storeStatistics(workspace, input, results, gathered[index]);
+    found.set(input, gathered[index]);
+  }
+  return [...found.values()] as Statistics[][];
+}
+
+export async function prepareSource({ source }: Workspace, monitor: Monitor): Promise<void> {
+  if (source.unavailable) throw new InputError(source.unavailable);
+  for (const warning of await source.prepare()) monitor.warn(warning);
+}
+
+/** The dense model's statistics that are in the cache. */
+export function cachedDenseStatistics({ model, cache, source }: Workspace): LayerStatistics[] {
+  return source.inputsOf(model.tensors.filter(({ compressible }) => compressible)).flatMap((input) => {
+    const statistics = source.handleOf(input, DENSE);
+    return cache.has(statistics) ? input.layers.map(({ name }) => ({ name, statistics })) : [];
+  });
+}
+
+/** Brings the dense model's statistics for `layers` into the cache. */
+export async function calibrate(workspace: Workspace, layers: readonly ModelTensor[], monitor: Monitor): Promise<void> {
+  const { cache, source } = workspace;
+  const stages = byStage(source.inputsOf(layers).filter((input) => !cache.has(source.handleOf(input, DENSE))));
+  const costs = stages.map((inputs, index) => 1 + source.cost(inputs, index === 0 ? 0 : stages[index - 1][0].stage + 1));
+  const shares = new Shares(monitor, costs.reduce((sum, cost) => sum + cost, 0));
+  for (const [index, inputs] of stages.entries()) {
+    await statisticsOf(workspace, inputs, DENSE, shares.next(costs[index], 'Calibrating'));
+  }
+}

@@ -1,0 +1,185 @@
+// Statistics from running the model on calibration data.
+import { type Monitor, partOf } from '../../base/monitor';
+import type { Tensors } from '../../base/tensor';
+import type { Samples } from '../../data/samples';
+import type { Statistics } from '../../methods/statistics';
+import type { Model, ModelTensor } from '../../models/model';
+import type { Tapped } from '../../models/network';
+import type { Calibration } from '../../protocol/recipe';
+import type { Handle } from '../../protocol/reports';
+import { type Cache, keyOf } from '../cache';
+import { fingerprintOf } from '../open-models';
+import { samplesFor } from '../samples';
+import { Stream } from '../stream';
+import { DENSE, type Handles, weightsOf } from '../weights';
+import type { Aimed, Input, StatisticsSource } from './source';
+import { AimSum, GramSum } from './sums';
+
+/** The positions that an image is taken to have at a layer, for estimates alone. */
+const POSITIONS_PER_IMAGE = 256;
+
+interface Place {
+  readonly block: number;
+  readonly tap: string;
+  /** The tap's number in the whole network. */
+  readonly order: number;
+}
+
+/** A stream, with a name for the results that it has passed through. */
+interface Track {
+  readonly stream: Stream;
+  passed?: string;
+}
+
+export class Calibrator implements StatisticsSource {
+  readonly runsModel = true;
+  readonly chosen: boolean;
+  readonly unavailable?: string;
+  private readonly places = new Map<string, Place>();
+  private loaded?: Samples;
+  private readonly tracks = new Map<'compressed' | 'dense', Track>();
+
+  constructor(
+    private readonly model: Model,
+    private readonly cache: Cache,
+    private readonly calibration: Calibration,
+  ) {
+    this.chosen = Object.values(calibration).some((value) => value !== undefined);
+    this.unavailable = model.cannotRun;
+    if (model.cannotRun) return;
+    const { blocks, input } = model.network();
+    if (input.kind !== 'tokens' && !calibration.path) {
+      this.unavailable = 'This model does not read text, so give it calibration data: a folder of images, .npy or .npz.';
+    }
+    const taps = blocks.flatMap(({ taps }, block) => taps.map((tap) => ({ block, tap })));
+    for (const [order, { block, tap }] of taps.entries()) {
+      for (const layer of tap.layers) if (!this.places.has(layer)) this.places.set(layer, { block, tap: tap.id, order });
+    }
+  }
+
+  private get samples(): Samples {
+    if (!this.loaded) throw new Error('The calibration data has not been read.');
+    return this.loaded;
+  }
+
+  lacks({ name }: ModelTensor): string | undefined {
+    return this.places.has(name) ? undefined : 'calibration does not reach it; use a method that needs only weights';
+  }
+
+  async prepare(): Promise<readonly string[]> {
+    this.loaded ??= await samplesFor(this.model, this.calibration, 'calibration');
+    return this.loaded.warnings;
+  }
+
+  inputsOf(layers: readonly ModelTensor[]): Input[] {
+    const inputs = new Map<number, Input & { layers: ModelTensor[] }>();
+    for (const layer of layers) {
+      const place = this.places.get(layer.name);
+      if (!place) continue;
+      if (!inputs.has(place.order)) inputs.set(place.order, { stage: place.block, id: place.tap, layers: [] });
+      inputs.get(place.order)?.layers.push(layer);
+    }
+    return [...inputs].sort(([a], [b]) => a - b).map(([, input]) => input);
+  }
+
+  /** The results that are computed before `limit`. One without a place, such as an embedding, always counts. */
+  private upstream(results: Handles, by: 'order' | 'block', limit: number): Handle[] {
+    return [...results]
+      .filter(([name]) => (this.places.get(name)?.[by] ?? -1) < limit)
+      .map(([, handle]) => handle)
+      .sort();
+  }
+
+  handleOf({ layers }: Input, results: Handles): Handle {
+    const { order } = this.places.get(layers[0].name) as Place;
+    return keyOf('statistics', fingerprintOf(this.model), this.samples.fingerprint, order, this.upstream(results, 'order', order));
+  }
+
+  cost(inputs: readonly Input[], from: number): number {
+    const [{ stage }] = inputs;
+    let perToken = inputs.reduce((sum, { layers: [{ cols, groups }] }) => sum + groups * cols * cols, 0);
+    for (const [name, { block }] of this.places) {
+      const { rows, cols } = this.model.tensor(name);
+      if (block >= from && block <= stage) perToken += 2 * rows * cols;
+    }
+    return perToken * this.tokens;
+  }
+
+  private get tokens(): number {
+    return this.samples.count * (this.samples.length ?? POSITIONS_PER_IMAGE);
+  }
+
+  /** One block's weights, and every token's state between blocks. */
+  workingBytes(): number {
+    const layers = [...this.places.keys()].map((name) => this.model.tensor(name));
+    const weights = layers.reduce((sum, { rows, cols }) => sum + rows * cols, 0) / this.model.network().blocks.length;
+    return 4 * (weights + this.tokens * Math.max(...layers.map(({ rows, cols }) => Math.min(rows, cols))));
+  }
+
+  /** Each batch's taps at the inputs' block. `goOn` also moves the stream past the block, which saves a pass. */
+  private async *observe(
+    name: 'compressed' | 'dense',
+    inputs: readonly Input[],
+    results: Handles,
+    { residuals, goOn }: { residuals: boolean; goOn: boolean },
+    monitor: Monitor,
+  ): AsyncGenerator<Tapped[], void> {
+    const [{ stage }] = inputs;
+    const passedBy = (block: number): string => this.upstream(results, 'block', block).join();
+    let track = this.tracks.get(name);
+    if (!track || track.passed !== passedBy(track.stream.position)) {
+      track = { stream: new Stream(this.model, this.cache, this.samples) };
+      this.tracks.set(name, track);
+    }
+    const { stream } = track;
+    track.passed = undefined;
+    const blocks = stage - (stream.position > stage ? 0 : Math.max(stream.position, 0));
+    const approach = blocks / (blocks + 1.5);
+    await stream.advanceTo(stage, results, partOf(monitor, 0, approach));
+    const weights = weightsOf(this.model, this.cache, results);
+    const request = { taps: inputs.map(({ id }) => id), residuals, advance: goOn };
+    for (const [index, state] of stream.states.entries()) {
+      monitor.progress(approach + ((1 - approach) * index) / stream.states.length);
+      const output = await this.model.network().runBlock(stage, state, weights, request);
+      if (goOn) stream.states[index] = output.state as Tensors;
+      yield inputs.map(({ id }) => output.tapped.get(id) as Tapped);
+    }
+    if (goOn) stream.position++;
+    track.passed = passedBy(stream.position);
+  }
+
+  async gather(inputs: readonly Input[], results: Handles, monitor: Monitor): Promise<Statistics[][]> {
+    const sums = sumsFor(inputs, GramSum);
+    // A pass over the dense model is never run again with other weights, so it can go on at once.
+    const options = { residuals: false, goOn: results === DENSE };
+    for await (const batch of this.observe('compressed', inputs, results, options, monitor)) {
+      for (const [at, tapped] of batch.entries()) for (const [group, x] of tapped.inputs.entries()) sums[at][group].add(x);
+    }
+    return sums.map((groups) => groups.map((sum) => sum.finish(this.samples.count)));
+  }
+
+  async gatherAimed(inputs: readonly Input[], results: Handles, residuals: boolean, monitor: Monitor): Promise<Aimed[]> {
+    const [grams, aims] = [sumsFor(inputs, GramSum), sumsFor(inputs, AimSum)];
+    const options = { residuals, goOn: false };
+    const denseBatches = this.observe('dense', inputs, DENSE, options, { ...monitor, progress: () => monitor.progress(0) });
+    for await (const batch of this.observe('compressed', inputs, results, options, monitor)) {
+      const dense = (await denseBatches.next()).value as Tapped[];
+      for (const [at, { inputs: groups, residual }] of batch.entries()) {
+        for (const [group, input] of groups.entries()) {
+          grams[at][group].add(input);
+          aims[at][group].add({ input: dense[at].inputs[group], residual: dense[at].residual }, { input, residual });
+        }
+      }
+    }
+    await denseBatches.next();
+    const { count } = this.samples;
+    return grams.map((groups, at) => {
+      const statistics = groups.map((sum) => sum.finish(count));
+      return { statistics, aims: aims[at].map((sum, group) => sum.finish(statistics[group], count)) };
+    });
+  }
+}
+
+function sumsFor<Sum>(inputs: readonly Input[], Sum: new (layer: string, width: number) => Sum): Sum[][] {
+  return inputs.map(({ layers: [{ name, cols, groups }] }) => Array.from({ length: groups }, () => new Sum(name, cols)));
+}

@@ -1,0 +1,45 @@
+import type { Monitor } from '../../base/monitor';
+import type { Aim } from '../../methods/dense-target';
+import type { ModelTensor } from '../../models/model';
+import type { Handle } from '../../protocol/reports';
+import type { Statistics } from '../../methods/statistics';
+import type { Handles } from '../weights';
+
+/** Layers that read one input, and so share their statistics. */
+export interface Input {
+  readonly layers: readonly ModelTensor[];
+  /** Inputs of one stage can be gathered in one pass. Stages rise in the order of computation. */
+  readonly stage: number;
+  readonly id: string;
+}
+
+/** Where statistics come from: a run of the model, or a user's file. */
+export interface StatisticsSource {
+  /** True if the user gave data or a file, rather than leaving it to the default. */
+  readonly chosen: boolean;
+  /** True if statistics can follow the compression of earlier layers. */
+  readonly runsModel: boolean;
+  /** Why there can be no statistics at all, and what to do about it. */
+  readonly unavailable?: string;
+  /** Why this tensor has none, as a clause. */
+  lacks(tensor: ModelTensor): string | undefined;
+  /** Reads the data. Call it before the members below; it returns the data's warnings. */
+  prepare(): Promise<readonly string[]>;
+  /** The inputs that `layers` read, in the order of computation. Layers that it `lacks` are left out. */
+  inputsOf(layers: readonly ModelTensor[]): Input[];
+  /** Names the input's statistics in the model that has `results` in place. */
+  handleOf(input: Input, results: Handles): Handle;
+  /** The flops of gathering these inputs of one stage, after having gathered at stage `from`. */
+  cost(inputs: readonly Input[], from: number): number;
+  /** The memory that gathering takes besides the statistics themselves. */
+  workingBytes(): number;
+  /** Computes the statistics of inputs of one stage: for each input, one per group of rows. */
+  gather(inputs: readonly Input[], results: Handles, monitor: Monitor): Promise<Statistics[][]>;
+  /** As `gather`, with what it takes to aim at the dense model's output; `withDrift` follows the residual stream. */
+  gatherAimed?(inputs: readonly Input[], results: Handles, withDrift: boolean, monitor: Monitor): Promise<Aimed[]>;
+}
+
+export interface Aimed {
+  readonly statistics: Statistics[];
+  readonly aims: Aim[];
+}

@@ -1,0 +1,64 @@
+import { type Monitor, partOf } from '../base/monitor';
+import type { Tensors } from '../base/tensor';
+import type { Samples } from '../data/samples';
+import type { Matrix } from '../linalg/matrix';
+import type { Model } from '../models/model';
+import type { Cache } from './cache';
+import { type Replacements, weightsOf } from './weights';
+
+/** Samples `start` to `end` on their way through a network, one block at a time. */
+export class Stream {
+  /** The block that the states are about to enter; −1 before the embedding. */
+  position = -1;
+  /** One for each batch. */
+  states: Tensors[] = [];
+
+  constructor(
+    private readonly model: Model,
+    private readonly cache: Cache,
+    private readonly samples: Samples,
+    private readonly start = 0,
+    private readonly end = samples.count,
+  ) {}
+
+  /** A stream that goes on from here by itself. */
+  fork(): Stream {
+    const fork = new Stream(this.model, this.cache, this.samples, this.start, this.end);
+    return Object.assign(fork, { position: this.position, states: [...this.states] });
+  }
+
+  async advanceTo(block: number, results: Replacements, monitor: Monitor): Promise<void> {
+    const network = this.model.network();
+    if (this.position < 0 || this.position > block) {
+      const weights = weightsOf(this.model, this.cache, results);
+      const size = network.batchSize(this.samples.length);
+      this.states = [];
+      for (let first = this.start; first < this.end; first += size) {
+        this.states.push(await network.embed(this.samples.batch(first, Math.min(first + size, this.end)), weights));
+      }
+      this.position = 0;
+    }
+    for (const from = this.position; this.position < block; this.position++) {
+      const weights = weightsOf(this.model, this.cache, results);
+      for (const [index, state] of this.states.entries()) {
+        monitor.progress((this.position - from + index / this.states.length) / (block - from));
+        const output = await network.runBlock(this.position, state, weights, { taps: [], advance: true });
+        this.states[index] = output.state as Tensors;
+      }
+    }
+  }
+
+  /** Runs to the end, and gives the model's output as consecutive slices of its rows. */
+  async *output(results: Replacements, monitor: Monitor): AsyncIterable<Matrix> {
+    const network = this.model.network();
+    const blocksShare = 0.8;
+    await this.advanceTo(network.blocks.length, results, partOf(monitor, 0, blocksShare));
+    const weights = weightsOf(this.model, this.cache, results);
+    for (const [index, state] of this.states.entries()) {
+      for await (const slice of network.output(state, weights)) {
+        monitor.progress(blocksShare + ((1 - blocksShare) * index) / this.states.length);
+        yield slice;
+      }
+    }
+  }
+}

@@ -1,0 +1,22 @@
+import { InputError } from '../base/errors';
+import type { Model } from '../models/model';
+import type { Recipe } from '../protocol/recipe';
+import type { Cache } from './cache';
+import type { OpenModels } from './open-models';
+import { Calibrator } from './statistics/calibrator';
+import { StatisticsFile } from './statistics/file';
+import type { StatisticsSource } from './statistics/source';
+
+/** What one request works on. */
+export interface Workspace {
+  readonly model: Model;
+  readonly cache: Cache;
+  readonly source: StatisticsSource;
+}
+
+export async function openWorkspace(models: OpenModels, cache: Cache, { checkpoint, calibration }: Recipe): Promise<Workspace> {
+  const model = await models.get(checkpoint);
+  if (!calibration.stats) return { model, cache, source: new Calibrator(model, cache, calibration) };
+  if (calibration.path) throw new InputError('Give calibration data or a statistics file, not both.');
+  return { model, cache, source: new StatisticsFile(model, await models.get(calibration.stats)) };
+}
