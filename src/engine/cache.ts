@@ -12,6 +12,8 @@ declare const BUILD_HASH: string | undefined;
 const BUILD = typeof BUILD_HASH === 'string' ? BUILD_HASH : 'source';
 
 const DEFAULT_LIMIT_BYTES = 10e9;
+/** Listing the folder is too slow for every request, so it waits until this share of the limit has been written. */
+const TRIM_EVERY = 0.02;
 const ENTRY = /^[0-9a-f]{32}(\.[-0-9a-f]+\.part)?$/;
 
 export function keyOf(...causes: unknown[]): string {
@@ -34,6 +36,7 @@ export function defaultCacheFolder(): string {
 export class Cache {
   /** What this process has used may be on screen, so `trim` spares it. */
   private readonly used = new Set<string>();
+  private writtenBytes = Number.POSITIVE_INFINITY;
 
   constructor(
     readonly folder: string = defaultCacheFolder(),
@@ -85,10 +88,13 @@ export class Cache {
       throw explainFileError(error, 'write', `the cache in ${this.folder}`);
     }
     this.used.add(key);
+    this.writtenBytes += body.length;
   }
 
   /** Removes the entries used longest ago until the rest fit the limit. Other files are left alone. */
   trim(): void {
+    if (this.writtenBytes < this.limitBytes * TRIM_EVERY) return;
+    this.writtenBytes = 0;
     if (!statSync(this.folder, { throwIfNoEntry: false })?.isDirectory()) return;
     const entries = readdirSync(this.folder)
       .filter((name) => ENTRY.test(name))

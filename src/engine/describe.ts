@@ -5,6 +5,7 @@ import type { Method } from '../methods/method';
 import type { Pattern } from '../methods/pattern';
 import { type Compressed, sparsityOf } from '../methods/result';
 import type { Model } from '../models/model';
+import { formatPercent } from '../protocol/format';
 import type { MethodInfo, ModelSummary, OptionInfo } from '../protocol/reports';
 
 export function summarize(model: Model): ModelSummary {
@@ -56,21 +57,17 @@ export function describeMethod(method: Method): MethodInfo {
   };
 }
 
-function percent(fraction: number): string {
-  return `${Number((100 * fraction).toFixed(1))}%`;
-}
-
 export function describePattern(pattern: Pattern): string {
-  return pattern.kind === 'n:m' ? `${pattern.keep}:${pattern.of}` : percent(pattern.sparsity);
+  return pattern.kind === 'n:m' ? `${pattern.keep}:${pattern.of}` : formatPercent(pattern.sparsity);
 }
 
 export function describeStructure(result: Compressed): string {
   const { core, mask, grid, wrappers, lowRank } = result;
   const words: string[] = [];
   if (mask?.layout.kind === 'n:m') words.push(describePattern(mask.layout));
-  else if (mask?.layout.kind === 'block') words.push(`${percent(sparsityOf(result))} in blocks of ${mask.layout.size}`);
-  else if (mask) words.push(`${percent(sparsityOf(result))}${mask.layout.kind === 'structured' ? ' of inputs' : ''}`);
-  if (wrappers) words.push(`wrappers +${percent((wrappers.left.data.length + wrappers.right.data.length) / core.data.length)}`);
+  else if (mask?.layout.kind === 'block') words.push(`${formatPercent(sparsityOf(result))} in blocks of ${mask.layout.size}`);
+  else if (mask) words.push(`${formatPercent(sparsityOf(result))}${mask.layout.kind === 'structured' ? ' of inputs' : ''}`);
+  if (wrappers) words.push(`wrappers +${formatPercent((wrappers.left.data.length + wrappers.right.data.length) / core.data.length)}`);
   if (grid) words.push(`${grid.bits} bits`);
   if (lowRank) words.push(`rank ${lowRank.left.cols}`);
   return words.join(', ') || 'dense';

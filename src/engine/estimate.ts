@@ -1,4 +1,4 @@
-import { silentMonitor } from '../base/monitor';
+import type { Monitor } from '../base/monitor';
 import { threadCount } from '../linalg/addon';
 import { multiplyInto } from '../linalg/dense';
 import { zeros } from '../linalg/matrix';
@@ -42,18 +42,18 @@ function bytesOf({ parts, gatherFlops }: PendingPass, activationBytes: number): 
 }
 
 /** The time and memory of whatever the cache does not hold of these steps. */
-export async function estimateSteps(workspace: Workspace, steps: readonly PlannedStep[]): Promise<Estimate> {
-  if (steps.some(({ inputs }) => inputs)) await prepareSource(workspace, silentMonitor);
+export async function estimateSteps(workspace: Workspace, steps: readonly PlannedStep[], monitor: Monitor): Promise<Omit<Estimate, 'warnings'>> {
+  if (steps.some(({ inputs }) => inputs)) await prepareSource(workspace, monitor);
   const results = new Map<string, Handle>();
   const pending = steps.flatMap((planned) =>
     pendingOf(workspace, scheduleStep(workspace, planned, results), (job) => isSolved(workspace, job)),
   );
   const last = steps.at(-1);
+  for (const warning of last?.warnings ?? []) monitor.warn(warning);
   const activationBytes = pending.some((pass) => pass.gatherFlops > 0) ? workspace.source.workingBytes() : 0;
   return {
     seconds: flopsOfPasses(pending) / (EFFICIENCY * gemmRate()),
     bytes: RUNTIME_BYTES + Math.max(0, ...pending.map((pass) => bytesOf(pass, activationBytes))),
     layers: last?.layers.length ?? 0,
-    warnings: [...(last?.warnings ?? [])],
   };
 }

@@ -32,8 +32,7 @@ export function monitorOf(call: Call, warnings: Warnings): Monitor {
     },
     shouldStop: () => call.control() === CONTROL.stopEarly,
     warn(message) {
-      warnings.add(message);
-      call.emit({ kind: 'warning', message });
+      if (warnings.add(message)) call.emit({ kind: 'warning', message });
     },
   };
 }

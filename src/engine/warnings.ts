@@ -2,9 +2,12 @@
 export class Warnings {
   private readonly layersOf = new Map<string, Set<string>>();
 
-  add(message: string, layer?: string): void {
+  /** Returns true if the message is new. */
+  add(message: string, layer?: string): boolean {
+    const isNew = !this.layersOf.has(message);
     const layers = this.layersOf.get(message) ?? new Set();
     this.layersOf.set(message, layer === undefined ? layers : layers.add(layer));
+    return isNew;
   }
 
   list(): string[] {

@@ -88,7 +88,6 @@ export interface LayerState extends LayerReport {
 export interface ModelState {
   /** One for each compressed layer, in the checkpoint's order. */
   layers: LayerState[];
-  /** Those of the last step. */
   warnings: string[];
   /** Set if the last step was stopped early: what to record in it, so that it replays to the same result. */
   stopAfter?: number;

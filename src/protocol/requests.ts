@@ -20,11 +20,22 @@ export interface EngineSettings {
   threads?: number;
 }
 
+export interface ExportTarget {
+  path: string;
+  /** By default the checkpoint's own. */
+  format?: string;
+  /** Makes the format's own grid the default of the recipe's quantizers. */
+  solveOnGrid?: boolean;
+}
+
 export interface SolverRequests {
-  /** Runs the steps that are not cached yet. A recipe that cannot run is refused before any work. */
-  apply: { params: { recipe: Recipe }; result: ModelState };
-  /** The cost of the steps that are not cached. Refuses what `apply` would. */
-  estimate: { params: { recipe: Recipe }; result: Estimate };
+  /**
+   * Runs the steps that are not cached yet. A recipe that cannot run is refused before any work. The first
+   * `seenSteps` do not repeat their warnings.
+   */
+  apply: { params: { recipe: Recipe; seenSteps?: number }; result: ModelState };
+  /** The cost of the steps that are not cached. Refuses what `apply`, or `export` to the target, would. */
+  estimate: { params: { recipe: Recipe; target?: ExportTarget }; result: Estimate };
   /** The dense model's statistics, at least for `layers` (all if absent). Returns every one that is cached. */
   calibrate: {
     params: { recipe: Recipe; layers?: string[]; cachedOnly?: boolean };
@@ -34,12 +45,12 @@ export interface SolverRequests {
   sensitivity: { params: { recipe: Recipe; step?: Partial<Step>; thorough?: boolean; cachedOnly?: boolean }; result: SensitivityReport };
   /** Compares with the recipe's own checkpoint, or with the checkpoint `dense`. */
   evaluate: { params: { recipe: Recipe; data: DataSource; dense?: string }; result: Evaluation };
-  writeStatistics: { params: { recipe: Recipe; path: string }; result: { layers: string[]; warnings: string[] } };
+  writeStatistics: { params: { recipe: Recipe; layers?: string[]; path: string }; result: { layers: string[]; warnings: string[] } };
   /** Every format, the checkpoint's own first. */
-  exportChoices: { params: { recipe: Recipe }; result: ExportChoice[] };
-  /** Applies the recipe and writes the result. With `solveOnGrid`, quantizers default to the format's own grid. */
+  exportChoices: { params: { recipe: Recipe }; result: { choices: ExportChoice[]; warnings: string[] } };
+  /** Applies the recipe and writes the result. */
   export: {
-    params: { recipe: Recipe; path: string; format?: string; solveOnGrid?: boolean };
+    params: { recipe: Recipe; target: ExportTarget };
     result: { layers: LayerReport[]; warnings: string[] };
   };
 }

@@ -1,5 +1,6 @@
 // A statistics file: safetensors with `<tensor name>.gram`, float32 [in, in], or [groups, in, in].
 import { InputError } from '../../base/errors';
+import { isSafetensors } from '../../formats/safetensors/read';
 import { transpose } from '../../linalg/dense';
 import { countNonFinite, subtract } from '../../linalg/elementwise';
 import { type Matrix, rowsOf } from '../../linalg/matrix';
@@ -39,7 +40,8 @@ export class StatisticsFile implements StatisticsSource {
   ) {
     this.path = file.checkpoint.path;
     this.shapes = new Map(file.tensors.map(({ name, shape }) => [name, shape]));
-    const version = Number(file.checkpoint.metadata?.[VERSION_KEY] ?? 1);
+    if (!isSafetensors(file.checkpoint)) throw new InputError(`${this.path} is not a statistics file: it is not safetensors.`);
+    const version = Number(file.checkpoint.shards[0].metadata?.[VERSION_KEY] ?? 1);
     if (version > STATISTICS_VERSION) {
       throw new InputError(`${this.path} is a statistics file of version ${version}. Update SparseLens to open it.`);
     }

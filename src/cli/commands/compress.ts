@@ -1,0 +1,69 @@
+// `compress` and `run` differ only in where the recipe comes from.
+import { resolve } from 'node:path';
+import { type Command, Option } from 'commander';
+import { formatBytes, formatDuration, formatFigure, formatPercent } from '../../protocol/format';
+import { type Recipe, type Step, stepSchema } from '../../protocol/recipe';
+import type { LayerReport } from '../../protocol/reports';
+import { type Ask, withEngine } from '../engine';
+import { addEngineFlags, addStepFlags, type CalibrationFlags, type EngineFlags, recipeOf, type StepFlags, stepOf, toPath } from '../flags';
+import { print, table } from '../output';
+
+interface TargetFlags extends EngineFlags {
+  out: string;
+  format?: string;
+}
+
+type CompressFlags = TargetFlags & CalibrationFlags & StepFlags & Pick<Step, 'allocate' | 'inputs'> & { method: string[] };
+
+/** A run that is expected to take longer says so first. */
+const LONG_RUN_SECONDS = 10;
+
+function describe(layers: readonly LayerReport[], out: string): string {
+  const rows = layers.map((layer) => [
+    layer.name,
+    layer.method,
+    layer.structure,
+    formatPercent(layer.sparsity),
+    formatFigure(layer.error),
+    layer.bitsPerWeight.toFixed(2),
+    layer.seconds.toFixed(3),
+  ]);
+  const error = layers.every(({ errorKind }) => errorKind === 'output') ? 'error' : 'weight error';
+  return `${table(['layer', 'method', 'result', 'sparsity', error, 'bits/weight', 'seconds'], rows)}\n\nWrote ${out}`;
+}
+
+async function runRecipe(ask: Ask, recipe: Recipe, flags: TargetFlags, solveOnGrid: boolean): Promise<void> {
+  const { out: path, format } = flags;
+  const { seconds, bytes } = await ask('estimate', { recipe, target: { path, format, solveOnGrid } });
+  if (seconds > LONG_RUN_SECONDS) console.error(`This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory.`);
+  const result = await ask('export', { recipe, target: { path, format, solveOnGrid } });
+  print(flags, result, () => describe(result.layers, path));
+}
+
+function addTargetFlags(command: Command): Command {
+  return addEngineFlags(
+    command
+      .requiredOption('--out <path>', 'The file or folder to write.', toPath)
+      .option('--format <id>', "The format to write. By default the input's own, holding dense equivalents."),
+  );
+}
+
+export function addCompress(program: Command): void {
+  const command = program.command('compress').description('Compress a model and write the result.').argument('<model>', 'A file, an index file or a model folder.');
+  addStepFlags(command, true);
+  for (const name of ['allocate', 'inputs'] as const) {
+    const schema = stepSchema.shape[name];
+    command.addOption(new Option(`--${name} <how>`, schema.description).choices(schema.unwrap().options));
+  }
+  addTargetFlags(command).action((model: string, flags: CompressFlags) => {
+    const step = { methods: flags.method, ...stepOf(flags), allocate: flags.allocate, inputs: flags.inputs };
+    return withEngine(flags, (ask) => runRecipe(ask, recipeOf(model, flags, [step]), flags, true));
+  });
+}
+
+export function addRun(program: Command): void {
+  const command = program.command('run').description('Run a saved recipe and write the result.').argument('<recipe>', 'A .sparselens.json file.');
+  addTargetFlags(command).action((path: string, flags: TargetFlags) =>
+    withEngine(flags, async (ask) => runRecipe(ask, await ask('readRecipe', { path: resolve(path) }), flags, false)),
+  );
+}

@@ -1,0 +1,71 @@
+// A recipe's way to a file: refuse early, apply, write.
+import { type Monitor, partOf } from '../base/monitor';
+import { methodById } from '../methods/table';
+import type { Step } from '../protocol/recipe';
+import type { ExportChoice, LayerReport } from '../protocol/reports';
+import type { ExportTarget } from '../protocol/requests';
+import { applySteps } from './apply';
+import { checkExport, exportModel } from './export/export';
+import type { Exporter, Results } from './export/exporter';
+import { EXPORTERS, exporterFor } from './export/table';
+import { type PlannedRecipe, planSteps } from './plan';
+import { loadResult } from './stored';
+import type { Handles } from './weights';
+import type { Workspace } from './workspace';
+
+function resultsOf({ cache }: Workspace, handles: Handles): Results {
+  return { names: new Set(handles.keys()), get: (name) => loadResult(cache, handles.get(name) as string) };
+}
+
+/** The step with the format's grid as its defaults, if one of its methods can solve on a given grid. */
+function onGrid(step: Step, { gridDefaults }: Exporter): Step {
+  const methods = step.methods.map(methodById);
+  const quantizes = step.bits !== undefined || methods.some(({ kind }) => kind === 'quantize');
+  const keys = methods.flatMap(({ options }) => Object.keys(options.shape));
+  if (!gridDefaults || !quantizes || !keys.includes('grid')) return step;
+  const options = Object.entries(gridDefaults.options ?? {}).filter(([key]) => keys.includes(key));
+  return {
+    ...step,
+    bits: step.bits ?? gridDefaults.bits,
+    groupSize: step.groupSize ?? gridDefaults.groupSize,
+    options: { ...Object.fromEntries(options), ...step.options },
+  };
+}
+
+/** Plans the steps, and refuses them if the target cannot hold their result. */
+export function planExport({ model, source }: Workspace, steps: readonly Step[], { path, format, solveOnGrid }: ExportTarget): PlannedRecipe {
+  const exporter = exporterFor(model, format);
+  const planned = planSteps(model, solveOnGrid ? steps.map((step) => onGrid(step, exporter)) : steps, source);
+  checkExport(model, exporter, planned.outcome, path);
+  return planned;
+}
+
+export async function exportSteps(workspace: Workspace, steps: readonly Step[], target: ExportTarget, monitor: Monitor): Promise<LayerReport[]> {
+  const { model } = workspace;
+  const planned = planExport(workspace, steps, target);
+  let solved = 0;
+  const solving: Monitor = {
+    ...monitor,
+    progress(fraction, message) {
+      solved = 0.95 * fraction;
+      monitor.progress(solved, message);
+    },
+  };
+  const { layers, results } = await applySteps(workspace, planned.steps, solving);
+  await exportModel(model, exporterFor(model, target.format), resultsOf(workspace, results), target.path, partOf(monitor, solved, 1, 'Writing'));
+  return layers.map(({ result: _result, statistics: _statistics, curve: _curve, ...report }) => report);
+}
+
+export async function exportChoices(workspace: Workspace, steps: readonly Step[], monitor: Monitor): Promise<ExportChoice[]> {
+  const { model, source } = workspace;
+  const planned = planSteps(model, steps, source);
+  const results = resultsOf(workspace, (await applySteps(workspace, planned.steps, monitor, steps.length)).results);
+  return [...new Set([exporterFor(model), ...EXPORTERS])].map((exporter) => {
+    const { id, title, loadedBy, caveat } = exporter;
+    monitor.progress(0, title);
+    const refusal = exporter.refuse(model, planned.outcome);
+    const extension = exporter.extension(model);
+    const bytes = refusal === undefined ? exporter.bytes(model, results) : undefined;
+    return { id, title, loadedBy, caveat, output: extension ? 'file' : 'folder', extension, bytes, refusal };
+  });
+}

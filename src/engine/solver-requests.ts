@@ -1,0 +1,89 @@
+import { type Monitor, partOf } from '../base/monitor';
+import type { Recipe } from '../protocol/recipe';
+import { recipeSchema } from '../protocol/recipe';
+import type { SolverRequests } from '../protocol/requests';
+import { applySteps } from './apply';
+import type { Cache } from './cache';
+import { estimateSteps } from './estimate';
+import { evaluate } from './evaluate';
+import { exportChoices, exportSteps, planExport } from './exporting';
+import type { OpenModels } from './open-models';
+import { planSteps } from './plan';
+import { monitorOf } from './progress';
+import { validated } from './recipe-file';
+import { selectLayers } from './selection';
+import { measureSensitivity } from './sensitivity';
+import type { Call, Handlers } from './serve';
+import { cachedDenseStatistics, calibrate, prepareSource } from './statistics/cached';
+import { writeStatistics } from './statistics/write';
+import { Warnings } from './warnings';
+import { DENSE } from './weights';
+import { openWorkspace, type Workspace } from './workspace';
+
+export function solverHandlers(models: OpenModels, cache: Cache): Handlers<SolverRequests> {
+  /** Opens the recipe's workspace for `work`, and adds the warnings that it raised to its result. */
+  async function working<Result>(
+    recipe: Recipe,
+    call: Call,
+    work: (workspace: Workspace, monitor: Monitor) => Promise<Result>,
+  ): Promise<Result & { warnings: string[] }> {
+    const warnings = new Warnings();
+    const workspace = await openWorkspace(models, cache, validated(recipeSchema, recipe, 'The recipe'));
+    try {
+      return { ...(await work(workspace, monitorOf(call, warnings))), warnings: warnings.list() };
+    } finally {
+      cache.trim();
+    }
+  }
+
+  return {
+    apply: ({ recipe, seenSteps }, call) =>
+      working(recipe, call, async (workspace, monitor) => {
+        const { steps } = planSteps(workspace.model, recipe.steps, workspace.source);
+        const { layers, stopAfter } = await applySteps(workspace, steps, monitor, seenSteps);
+        return { layers, stopAfter };
+      }),
+
+    estimate: ({ recipe, target }, call) =>
+      working(recipe, call, (workspace, monitor) => {
+        const { steps } = target ? planExport(workspace, recipe.steps, target) : planSteps(workspace.model, recipe.steps, workspace.source);
+        return estimateSteps(workspace, steps, monitor);
+      }),
+
+    calibrate: ({ recipe, layers, cachedOnly }, call) =>
+      working(recipe, call, async (workspace, monitor) => {
+        if (cachedOnly && workspace.source.unavailable) return { layers: [] };
+        await prepareSource(workspace, monitor);
+        if (!cachedOnly) await calibrate(workspace, selectLayers(workspace.model, layers), monitor);
+        return { layers: cachedDenseStatistics(workspace) };
+      }),
+
+    writeStatistics: ({ recipe, layers, path }, call) =>
+      working(recipe, call, async (workspace, monitor) => ({ layers: await writeStatistics(workspace, layers, path, monitor) })),
+
+    sensitivity: ({ recipe, ...request }, call) =>
+      working(recipe, call, (workspace, monitor) =>
+        measureSensitivity(
+          workspace,
+          { ...request, calibration: recipe.calibration, onMeasured: (layer) => call.emit({ kind: 'sensitivity', ...layer }) },
+          monitor,
+        ),
+      ),
+
+    evaluate: ({ recipe, data, dense }, call) =>
+      working(recipe, call, async (workspace, monitor) => {
+        const { model, source } = workspace;
+        const { steps } = planSteps(model, recipe.steps, source);
+        const { results } = await applySteps(workspace, steps, partOf(monitor, 0, 0), steps.length);
+        const reference = { model: dense === undefined ? model : await models.get(dense), results: DENSE };
+        const compressed = dense !== undefined || results.size > 0 ? { model, results } : undefined;
+        return evaluate(cache, reference, compressed, data, monitor);
+      }),
+
+    exportChoices: ({ recipe }, call) =>
+      working(recipe, call, async (workspace, monitor) => ({ choices: await exportChoices(workspace, recipe.steps, monitor) })),
+
+    export: ({ recipe, target }, call) =>
+      working(recipe, call, async (workspace, monitor) => ({ layers: await exportSteps(workspace, recipe.steps, target, monitor) })),
+  };
+}

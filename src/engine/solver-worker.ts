@@ -1,0 +1,18 @@
+// The thread that calibrates, solves, evaluates and exports.
+import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import { setThreads } from '../linalg/addon';
+import type { DocumentRequests, EngineSettings, SolverRequests } from '../protocol/requests';
+import { Cache } from './cache';
+import { documentHandlers } from './document-requests';
+import { OpenModels } from './open-models';
+import { serve } from './serve';
+import { solverHandlers } from './solver-requests';
+
+const settings: EngineSettings = workerData;
+const models = new OpenModels();
+setThreads(settings.threads);
+serve<DocumentRequests & SolverRequests>(
+  parentPort as MessagePort,
+  { ...documentHandlers(models), ...solverHandlers(models, new Cache(settings.cache, settings.cacheLimitBytes)) },
+  () => models.close(),
+);
