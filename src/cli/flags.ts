@@ -76,7 +76,7 @@ export function addReadFlags(command: Command): Command {
 }
 
 export function addCalibrationFlags(command: Command): Command {
-  return addReadFlags(command.option('--calibration <file>', dataSchema.shape.path.description, toPath));
+  return addReadFlags(command.addOption(field('--calibration <file>', dataSchema.shape.path, toPath)));
 }
 
 export function addLayersFlag(command: Command): Command {

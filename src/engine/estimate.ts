@@ -34,6 +34,10 @@ function gemmRate(): number {
   return rate;
 }
 
+export function secondsFor(flops: number): number {
+  return flops > 0 ? flops / (EFFICIENCY * gemmRate()) : 0;
+}
+
 function bytesOf({ parts, gatherFlops }: PendingPass, activationBytes: number): number {
   const jobs = parts.flatMap((part) => part.jobs);
   const grams = parts.reduce((sum, { input }) => sum + (input ? 4 * input.layers[0].groups * input.layers[0].cols ** 2 : 0), 0);
@@ -52,7 +56,7 @@ export async function estimateSteps(workspace: Workspace, steps: readonly Planne
   for (const warning of last?.warnings ?? []) monitor.warn(warning);
   const activationBytes = pending.some((pass) => pass.gatherFlops > 0) ? workspace.source.workingBytes() : 0;
   return {
-    seconds: flopsOfPasses(pending) / (EFFICIENCY * gemmRate()),
+    seconds: secondsFor(flopsOfPasses(pending)),
     bytes: RUNTIME_BYTES + Math.max(0, ...pending.map((pass) => bytesOf(pass, activationBytes))),
     layers: last?.layers.length ?? 0,
   };

@@ -60,6 +60,11 @@ function refusalFor(tensor: ModelTensor, chain: Chain, source: StatisticsSource)
 
 export function planStep(model: Model, step: Step, source: StatisticsSource, planned = new Map<string, PlannedLayer>()): PlannedStep {
   const chain = chainOf(step);
+  if (chain.length === 0) {
+    const restored = selectLayers(model, step.layers);
+    for (const { name } of restored) planned.delete(name);
+    return { step, chain, layers: restored, warnings: [] };
+  }
   const inputs = inputsOf(step, chain, source);
   const warnings = new Warnings();
   const layers: ModelTensor[] = [];

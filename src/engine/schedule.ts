@@ -52,7 +52,8 @@ export function scheduleStep(
   results: Map<string, Handle>,
   allocated?: ReadonlyMap<string, Chain>,
 ): Pass[] {
-  if (step.fromDense) for (const { name } of layers) results.delete(name);
+  if (step.fromDense || shared.length === 0) for (const { name } of layers) results.delete(name);
+  if (shared.length === 0) return [];
 
   function jobFor(tensor: ModelTensor, statistics?: Handle): LayerJob {
     const chain = allocated?.get(tensor.name) ?? shared;

@@ -12,6 +12,7 @@ import type { Sensitivity, SensitivityReport } from '../protocol/reports';
 import { gatherFor } from './apply';
 import { keyOf } from './cache';
 import { describePattern } from './describe';
+import { secondsFor } from './estimate';
 import { type PlannedStep, planStep } from './plan';
 import { Shares } from './progress';
 import { samplesFor } from './samples';
@@ -97,10 +98,11 @@ export async function measureSensitivity(
     return true;
   };
   const passes = scheduleStep(workspace, planned, new Map());
-  const pending = pendingOf(workspace, passes, (job) => record(job, cache.get<number>(keyFor(job))) || cachedOnly === true);
+  const pending = pendingOf(workspace, passes, (job) => record(job, cache.get<number>(keyFor(job))));
   const probeFlops = probe ? PROBE_TOKENS * model.tensors.reduce((sum, { rows, cols }) => sum + rows * cols, 0) : 0;
-  const shares = new Shares(monitor, flopsOfPasses(pending) + (planned.layers.length - measured.size) * probeFlops);
-  for (const pass of pending) {
+  const flops = flopsOfPasses(pending) + (planned.layers.length - measured.size) * probeFlops;
+  const shares = new Shares(monitor, flops);
+  for (const pass of cachedOnly ? [] : pending) {
     const gathered = await gatherFor(workspace, pass, shares.next(pass.gatherFlops, 'Calibrating'));
     for (const [index, { jobs }] of pass.parts.entries()) {
       for (const job of jobs) {
@@ -117,6 +119,7 @@ export async function measureSensitivity(
   return {
     measure: thorough ? outputMeasure : planned.inputs ? 'error' : 'weight error',
     setting: settingOf(planned),
+    secondsLeft: cachedOnly ? secondsFor(flops) : 0,
     layers: planned.layers.flatMap(({ name }) => (measured.has(name) ? [{ name, sensitivity: measured.get(name) as number }] : [])),
   };
 }

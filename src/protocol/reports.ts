@@ -109,6 +109,8 @@ export interface SensitivityReport {
   /** The setting that each layer was tried at, such as "wanda 50%". */
   setting: string;
   layers: Sensitivity[];
+  /** The estimated time for the layers that are still missing. */
+  secondsLeft: number;
   warnings: string[];
 }
 

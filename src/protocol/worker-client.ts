@@ -26,6 +26,10 @@ export class WorkerClient<Table extends RequestTable<Table>> {
     private readonly settings: () => EngineSettings,
   ) {}
 
+  get busy(): boolean {
+    return this.running.size > 0;
+  }
+
   private started(): Worker {
     if (this.worker) return this.worker;
     // ONNX Runtime reads the real environment, which only the main thread can set.

@@ -1,0 +1,79 @@
+// The commands that add a step.
+import * as vscode from 'vscode';
+import { formatBytes, formatDuration } from '../../protocol/format';
+import type { Recipe, Step } from '../../protocol/recipe';
+import type { LayerState, MethodInfo } from '../../protocol/reports';
+import { setting } from '../engine';
+import { findStatistics } from '../measure';
+import { asText } from '../messages';
+import { describeStep } from '../views/steps-tree';
+import { chooseCalibration } from './calibration';
+import { type Argument, type Command, documentOf, layersOf, type OpenDocument, type Services } from './context';
+import { askStep, type Offer } from './step-form';
+
+const FORMS = {
+  prune: { title: 'Prune', kinds: ['prune', 'refine'] },
+  quantize: { title: 'Quantize', kinds: ['quantize', 'refine'] },
+  compress: { title: 'Compress', kinds: ['prune', 'quantize', 'refine'] },
+};
+
+function buildsOn(method: MethodInfo, earlier: readonly LayerState[]): boolean {
+  return earlier.every(({ parts }) => parts.every((part) => method.accepts.includes(part)));
+}
+
+function offersFor(methods: readonly MethodInfo[], earlier: readonly LayerState[]): Offer[] {
+  const present = earlier.length === 1 ? `${earlier[0].structure} ${earlier[0].method}` : 'the earlier results';
+  return methods
+    .filter((method) => method.requires.every((part) => buildsOn(method, earlier) && earlier.some(({ parts }) => parts.includes(part))))
+    .map((method) => ({ method, remark: earlier.length === 0 ? undefined : asText(`${buildsOn(method, earlier) ? 'builds on' : 'replaces'} ${present}`) }));
+}
+
+/** Before a long run, shows its time and memory. Returns false if the user backs out. */
+async function confirmed(document: OpenDocument, recipe: Recipe, title: string): Promise<boolean> {
+  const { seconds, bytes, layers, warnings } = await document.work.run('estimate', { recipe }, { title });
+  if (seconds <= setting<number>('confirmAboveSeconds')) return true;
+  const cost = `This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory for ${layers} ${layers === 1 ? 'layer' : 'layers'}.`;
+  const detail = [cost, 'You can cancel at any time; finished layers are kept for the next run.', ...warnings].join('\n\n');
+  return (await vscode.window.showInformationMessage(`${title}?`, { modal: true, detail }, 'Run')) === 'Run';
+}
+
+async function addStep(services: Services, form: keyof typeof FORMS, document: OpenDocument, layers: string[] | undefined, given?: Step): Promise<void> {
+  const { title: verb, kinds } = FORMS[form];
+  const methods = await services.engine.methods();
+  const earlier = document.state.layers.filter(({ name }) => layers?.includes(name) ?? true);
+  const subject = !layers ? 'the model' : layers.length === 1 ? layers[0].replace(/\.weight$/, '') : `${layers.length} layers`;
+  const offers = offersFor(methods.filter(({ kind }) => kinds.includes(kind)), earlier);
+  const asked = given ?? (await askStep(form, asText(`${verb} ${subject}`), offers, services.context.globalState));
+  if (!asked) return;
+  const first = methods.find(({ id }) => id === asked.methods[0]);
+  const { path, stats } = document.recipe.calibration;
+  const lacksData = document.model.input !== 'text' && !path && !stats;
+  if (lacksData && !given && first?.needs.some((need) => need !== 'weights')) {
+    if (!(await chooseCalibration(services, { document }))) return;
+  }
+  const step: Step = {
+    layers,
+    // Picked layers share the dense model's cached statistics, so that trying a method is quick.
+    inputs: layers ? 'dense' : asked.options?.target === 'dense' ? 'layers' : 'blocks',
+    fromDense: first && !buildsOn(first, earlier) ? true : undefined,
+    ...asked,
+  };
+  const title = `${verb} ${subject}: ${describeStep(step)}`;
+  const withStep = (recipe: Recipe): Recipe => ({ ...recipe, steps: [...recipe.steps, step] });
+  if (!given && !(await confirmed(document, withStep(document.recipe), title))) return;
+  if (layers?.length === 1) document.select(layers[0]);
+  await document.edit(withStep, { title, canStopEarly: layers?.length === 1 });
+  await findStatistics(document);
+}
+
+function onLayers(form: keyof typeof FORMS): Command {
+  return (services: Services, argument: Argument, selection) => {
+    const document = documentOf(services, argument);
+    return addStep(services, form, document, layersOf(document, argument, selection), argument.step);
+  };
+}
+
+export const pruneLayer = onLayers('prune');
+export const quantizeLayer = onLayers('quantize');
+
+export const compressModel: Command = (services, argument) => addStep(services, 'compress', documentOf(services, argument), undefined, argument.step);

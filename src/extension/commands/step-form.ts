@@ -1,0 +1,132 @@
+// Asks for a method and its settings. Every question comes from what the method declares.
+import * as vscode from 'vscode';
+import { formatPercent } from '../../protocol/format';
+import { type Step, stepSchema } from '../../protocol/recipe';
+import type { MethodInfo, OptionInfo } from '../../protocol/reports';
+
+type Answers = Omit<Step, 'methods'>;
+
+interface Row extends vscode.QuickPickItem {
+  /** Picking the row ends the form with these answers. */
+  readonly answer?: Answers;
+  /** Picking the row asks for one value and returns to the form. */
+  edit?(): Promise<Answers | undefined>;
+}
+
+/** "2:4", "50%", "50" or "0.5". */
+function parsePattern(text: string): Answers | undefined {
+  if (/^\d+:\d+$/.test(text)) return { pattern: text, sparsity: undefined };
+  const value = /^[\d.]+%?$/.test(text) ? Number.parseFloat(text) : Number.NaN;
+  const sparsity = text.endsWith('%') || value >= 1 ? value / 100 : value;
+  return sparsity < 1 ? { sparsity, pattern: undefined } : undefined;
+}
+
+function patternRow(text: string, { patterns }: MethodInfo): Row[] {
+  const answer = parsePattern(text);
+  if (!answer || !patterns.some((kind) => (kind === 'n:m') === (answer.pattern !== undefined))) return [];
+  if (answer.pattern) return [{ label: text, description: `keep ${text.replace(':', ' of every ')} inputs`, answer }];
+  const description = patterns.includes('unstructured') ? 'unstructured' : 'of the inputs';
+  return [{ label: formatPercent(answer.sparsity ?? 0), description, answer }];
+}
+
+function mainRows(method: MethodInfo, answers: Answers, typed: string): Row[] {
+  const { pattern, bits } = method.settings;
+  if (pattern !== undefined) {
+    const offered = [typed, answers.pattern ?? answers.sparsity, pattern, '2:4', '50%', '60%', '70%', '4:8', '25%'];
+    const rows = offered.flatMap((text) => patternRow(String(text), method));
+    return rows.filter((row, index) => rows.findIndex(({ label }) => label === row.label) === index);
+  }
+  if (bits === undefined) return [{ label: '$(play) Run', answer: {} }];
+  return [...new Set([answers.bits ?? bits ?? 4, 4, 8, 3, 2, 5, 6, 7])].map((count) => ({ label: `${count} bits`, answer: { bits: count } }));
+}
+
+/** Null if dismissed; undefined for the default. */
+async function askValue(title: string, option: OptionInfo, present: unknown): Promise<string | number | boolean | undefined | null> {
+  const choices = option.type === 'boolean' ? ['true', 'false'] : option.enum;
+  const valid = option.type === 'integer' ? Number.isInteger : Number.isFinite;
+  const text = choices
+    ? await vscode.window.showQuickPick(choices, { title, placeHolder: option.description })
+    : await vscode.window.showInputBox({
+        title,
+        prompt: `${option.description} Leave it empty for the default.`,
+        value: String(present ?? ''),
+        validateInput: (value) => (option.type === 'string' || valid(Number(value)) ? undefined : `Enter a${option.type === 'integer' ? ' whole' : ''} number.`),
+      });
+  if (text === undefined) return null;
+  if (text.trim() === '') return undefined;
+  return option.type === 'boolean' ? text === 'true' : option.type === 'string' ? text : Number(text);
+}
+
+function optionRows(method: MethodInfo, answers: Answers): Row[] {
+  const row = (key: string, option: OptionInfo, present: unknown, set: (value: never) => Answers): Row => ({
+    label: `$(gear) ${key}: ${present ?? option.default ?? 'not set'}`,
+    description: option.description,
+    async edit() {
+      const value = await askValue(`${method.title}: ${key}`, option, present);
+      return value === null ? undefined : set(value as never);
+    },
+  });
+  const shared = (['bits', 'groupSize', 'rank'] as const)
+    .filter((key) => key in method.settings && (key !== 'bits' || 'pattern' in method.settings))
+    .map((key) => {
+      const description = stepSchema.shape[key].description ?? '';
+      return row(key, { type: 'integer', description, default: method.settings[key] ?? undefined }, answers[key], (value) => ({ [key]: value }));
+    });
+  const own = Object.entries(method.options).map(([key, option]) =>
+    row(key, option, answers.options?.[key], (value) => {
+      const { [key]: _replaced, ...others } = answers.options ?? {};
+      return { options: value === undefined ? others : { ...others, [key]: value } };
+    }),
+  );
+  return [...shared, ...own];
+}
+
+function pickRow(title: string, method: MethodInfo, answers: Answers): Promise<Row | undefined> {
+  const picker = vscode.window.createQuickPick<Row>();
+  const options = optionRows(method, answers);
+  const fill = (): void => {
+    const rows = mainRows(method, answers, picker.value.trim());
+    // "0.4" is offered as "40%", which the picker's own filter would hide.
+    if (patternRow(picker.value.trim(), method).length > 0) rows[0] = { ...rows[0], alwaysShow: true };
+    picker.items = [...rows, { label: 'options', kind: vscode.QuickPickItemKind.Separator }, ...options];
+  };
+  picker.title = `${title}: ${method.title}`;
+  picker.placeholder = 'pattern' in method.settings ? 'Pick a pattern or a sparsity, or type one, such as 3:8 or 65%' : 'Pick a setting';
+  picker.onDidChangeValue(fill);
+  fill();
+  picker.show();
+  return new Promise<Row | undefined>((resolve) => {
+    picker.onDidAccept(() => resolve(picker.selectedItems[0]));
+    picker.onDidHide(() => resolve(undefined));
+  }).finally(() => picker.dispose());
+}
+
+export interface Offer {
+  readonly method: MethodInfo;
+  /** What it would do to an earlier result. */
+  readonly remark?: string;
+}
+
+/** Remembers the last method for each `form`, and the last answers for each method. */
+export async function askStep(form: string, title: string, offers: readonly Offer[], memory: vscode.Memento): Promise<Step | undefined> {
+  const last = memory.get<string>(`method ${form}`);
+  const items = offers
+    .toSorted((a, b) => Number(b.method.id === last) - Number(a.method.id === last))
+    .map(({ method, remark }) => ({
+      label: method.title,
+      description: [method.id, method.id === last && 'last used', remark].filter(Boolean).join(' · '),
+      detail: method.summary,
+      method,
+    }));
+  const method = (await vscode.window.showQuickPick(items, { title, placeHolder: 'Pick a method', matchOnDescription: true }))?.method;
+  if (!method) return undefined;
+  let answers = memory.get<Answers>(`answers ${method.id}`, {});
+  for (let row = await pickRow(title, method, answers); row; row = await pickRow(title, method, answers)) {
+    answers = { ...answers, ...(row.answer ?? (await row.edit?.())) };
+    if (!row.answer) continue;
+    void memory.update(`method ${form}`, method.id);
+    void memory.update(`answers ${method.id}`, answers);
+    return { methods: [method.id], ...answers };
+  }
+  return undefined;
+}

@@ -1,0 +1,36 @@
+import * as vscode from 'vscode';
+import type { MethodInfo } from '../protocol/reports';
+import type { DocumentRequests, EngineSettings, SolverRequests } from '../protocol/requests';
+import type { ViewRequests } from '../protocol/views';
+import { WorkerClient } from '../protocol/worker-client';
+
+export function setting<Value>(name: string): Value {
+  return vscode.workspace.getConfiguration('sparselens').get(name) as Value;
+}
+
+/** The two worker threads: one solves, and the other keeps serving tiles meanwhile. */
+export class Engine {
+  readonly solver: WorkerClient<SolverRequests>;
+  readonly viewer: WorkerClient<DocumentRequests & ViewRequests>;
+  private methodList?: Promise<MethodInfo[]>;
+
+  constructor(context: vscode.ExtensionContext) {
+    // Read once, since both workers must agree on the cache.
+    const settings: EngineSettings = {
+      cache: setting<string>('cacheFolder') || undefined,
+      cacheLimitBytes: setting<number>('cacheLimitGB') * 1e9,
+      threads: setting<number>('threads') || undefined,
+    };
+    this.solver = new WorkerClient(context.asAbsolutePath('dist/solver-worker.js'), () => settings);
+    this.viewer = new WorkerClient(context.asAbsolutePath('dist/view-worker.js'), () => settings);
+  }
+
+  methods(): Promise<MethodInfo[]> {
+    this.methodList ??= this.viewer.call('methods', {});
+    return this.methodList;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.solver.close(), this.viewer.close()]);
+  }
+}

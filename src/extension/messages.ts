@@ -1,0 +1,31 @@
+// What the user is told. Messages quote names from files, which must stay text.
+import * as vscode from 'vscode';
+import { RequestCancelled, RequestFailed } from '../protocol/rpc';
+
+export const log = vscode.window.createOutputChannel('SparseLens', { log: true });
+
+/** Notifications turn [label](command:…) into a link, and labels turn $(name) into an icon. */
+export function asText(text: string): string {
+  return text.replaceAll('](', ']\u200b(').replaceAll('$(', '$\u200b(');
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function showWarnings(warnings: readonly string[]): void {
+  if (warnings.length === 0) return;
+  for (const warning of warnings) log.warn(warning);
+  const more = warnings.length > 1 ? ` (${warnings.length - 1} more in the log.)` : '';
+  void vscode.window.showWarningMessage(asText(warnings[0]) + more, ...(more ? ['Show Log'] : [])).then((choice) => choice && log.show());
+}
+
+export function showError(error: unknown): void {
+  if (error instanceof RequestCancelled) {
+    vscode.window.setStatusBarMessage('SparseLens: cancelled', 5000);
+    return;
+  }
+  const expected = error instanceof RequestFailed && error.input;
+  log.error((!expected && (error instanceof RequestFailed ? error.remoteStack : (error as Error).stack)) || messageOf(error));
+  void vscode.window.showErrorMessage(asText(messageOf(error)), ...(expected ? [] : ['Show Log'])).then((choice) => choice && log.show());
+}

@@ -1,0 +1,94 @@
+import * as vscode from 'vscode';
+import { formatDuration } from '../protocol/format';
+import type { SolverRequests } from '../protocol/requests';
+import type { WorkEvent } from '../protocol/rpc';
+import type { Activity } from '../protocol/webview';
+import { Control } from '../protocol/worker-client';
+import type { Engine } from './engine';
+import { asText, log } from './messages';
+
+/** Work that ends sooner than this shows no notification, which would only flash. */
+const NOTIFY_AFTER_MS = 600;
+
+export interface WorkOptions {
+  readonly title: string;
+  readonly canStopEarly?: boolean;
+  onEvent?(event: WorkEvent): void;
+}
+
+/** One document's solver requests, with their progress, Cancel and Stop Early. */
+export class Work implements vscode.Disposable {
+  /** In the order asked, so the first is the one that runs. */
+  private readonly running = new Map<Control, Activity>();
+  private readonly changed = new vscode.EventEmitter<void>();
+  readonly onDidChange = this.changed.event;
+
+  constructor(private readonly engine: Engine) {}
+
+  get activity(): Activity | null {
+    return [...this.running.values()][0] ?? null;
+  }
+
+  cancel(): void {
+    for (const control of this.running.keys()) control.cancel();
+  }
+
+  stopEarly(): void {
+    [...this.running.keys()][0]?.stopEarly();
+  }
+
+  async run<Name extends keyof SolverRequests>(
+    name: Name,
+    params: SolverRequests[Name]['params'],
+    { title, canStopEarly = false, onEvent }: WorkOptions,
+  ): Promise<SolverRequests[Name]['result']> {
+    const control = new Control();
+    const message = this.engine.solver.busy ? 'Waiting for earlier work' : '';
+    const activity: Activity = { title, message, fraction: 0, curve: [], canStopEarly: false };
+    const started = Date.now();
+    const result = this.engine.solver.call(name, params, control, (event) => {
+      onEvent?.(event);
+      if (event.kind === 'progress') {
+        const left = event.secondsLeft === undefined ? '' : `${formatDuration(event.secondsLeft)} left`;
+        activity.fraction = event.fraction;
+        activity.message = [event.message, left].filter(Boolean).join(', ');
+      } else if (event.kind === 'loss') {
+        if (event.iteration <= (activity.curve.at(-1)?.[0] ?? -1)) activity.curve = [];
+        activity.curve.push([event.iteration, event.value]);
+        activity.canStopEarly = canStopEarly;
+      }
+      this.changed.fire();
+    });
+    this.running.set(control, activity);
+    this.changed.fire();
+    const timer = setTimeout(() => this.notify(activity, control, result), NOTIFY_AFTER_MS);
+    try {
+      return await result;
+    } finally {
+      clearTimeout(timer);
+      log.info(`${title}: ${((Date.now() - started) / 1000).toFixed(2)} s`);
+      this.running.delete(control);
+      this.changed.fire();
+    }
+  }
+
+  private notify(activity: Activity, control: Control, result: Promise<unknown>): void {
+    const options = { location: vscode.ProgressLocation.Notification, title: asText(activity.title), cancellable: true };
+    void vscode.window.withProgress(options, async (progress, token) => {
+      let shown = 0;
+      const show = (): void => {
+        progress.report({ message: asText(activity.message), increment: 100 * (activity.fraction - shown) });
+        shown = activity.fraction;
+      };
+      show();
+      const listeners = [this.onDidChange(show), token.onCancellationRequested(() => control.cancel())];
+      await Promise.allSettled([result]);
+      for (const listener of listeners) listener.dispose();
+    });
+  }
+
+  dispose(): void {
+    this.cancel();
+    this.changed.dispose();
+  }
+}
