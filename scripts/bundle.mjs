@@ -1,21 +1,56 @@
 // Bundles the command line, the extension, its workers and its webviews into dist/.
-import { resolve } from 'node:path';
+import { createHash } from 'node:crypto';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { build } from 'esbuild';
+import { root } from './run.mjs';
 
 const common = {
-  absWorkingDir: resolve(import.meta.dirname, '..'),
+  absWorkingDir: root,
   bundle: true,
   outdir: 'dist',
   logLevel: 'warning',
+  sourcemap: process.argv.includes('--sourcemap'),
 };
+
+/** A hash of all that can change a result, which src/engine/cache.ts puts into its keys. */
+function buildHash() {
+  const hash = createHash('sha256').update(readFileSync(join(root, 'package-lock.json')));
+  for (const folder of ['native/src', 'native/dense/src', 'src']) {
+    for (const file of readdirSync(join(root, folder), { recursive: true }).sort()) {
+      if (/^(?!extension|cli).*\.(rs|ts)$/.test(file)) hash.update(readFileSync(join(root, folder, file)));
+    }
+  }
+  return hash.digest('hex');
+}
+
+async function writeRecipeSchema() {
+  const contents = `import { z } from 'zod';
+    import { recipeSchema } from './src/protocol/recipe';
+    export default z.toJSONSchema(recipeSchema, { io: 'input', target: 'draft-7' });`;
+  const { outputFiles } = await build({
+    stdin: { contents, resolveDir: root },
+    bundle: true,
+    format: 'esm',
+    write: false,
+  });
+  const schema = await import(`data:text/javascript;base64,${Buffer.from(outputFiles[0].contents).toString('base64')}`);
+  writeFileSync(join(root, 'dist', 'recipe.schema.json'), JSON.stringify(schema.default));
+}
 
 await Promise.all([
   build({
     ...common,
-    entryPoints: { cli: 'src/cli/main.ts' },
+    entryPoints: {
+      cli: 'src/cli/main.ts',
+      extension: 'src/extension/main.ts',
+      'solver-worker': 'src/engine/solver-worker.ts',
+    },
+    define: { BUILD_HASH: JSON.stringify(buildHash()) },
     platform: 'node',
     target: 'node20',
     mainFields: ['module', 'main'],
     external: ['vscode', 'onnxruntime-node'],
   }),
 ]);
+await writeRecipeSchema();

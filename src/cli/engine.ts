@@ -9,7 +9,10 @@ import { printable } from './output';
 
 type Requests = DocumentRequests & SolverRequests;
 
-export type Ask = <Name extends keyof Requests>(name: Name, params: Requests[Name]['params']) => Promise<Requests[Name]['result']>;
+export type Ask = <Name extends keyof Requests>(
+  name: Name,
+  params: Requests[Name]['params'],
+) => Promise<Requests[Name]['result']>;
 
 /** Without a terminal, progress takes a line each time, so it comes seldom. */
 const LOG_INTERVAL_MS = 10_000;
@@ -40,7 +43,10 @@ function reporter(): (event: WorkEvent) => void {
   };
 }
 
-export async function withEngine<Result>({ cache, threads }: EngineFlags, work: (ask: Ask) => Promise<Result>): Promise<Result> {
+export async function withEngine<Result>(
+  { cache, threads }: EngineFlags,
+  work: (ask: Ask) => Promise<Result>,
+): Promise<Result> {
   const worker = new WorkerClient<Requests>(join(__dirname, 'solver-worker.js'), () => ({ cache, threads }));
   const control = new Control();
   const cancel = (): void => control.cancel();

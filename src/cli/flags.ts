@@ -2,7 +2,15 @@
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { z } from 'zod';
-import { type Calibration, type DataSource, dataSchema, RECIPE_VERSION, type Recipe, type Step, stepSchema } from '../protocol/recipe';
+import {
+  type Calibration,
+  type DataSource,
+  dataSchema,
+  RECIPE_VERSION,
+  type Recipe,
+  type Step,
+  stepSchema,
+} from '../protocol/recipe';
 
 export interface EngineFlags {
   json?: boolean;
@@ -17,7 +25,8 @@ export interface CalibrationFlags extends ReadFlags {
   stats?: string;
 }
 
-export interface StepFlags extends Pick<Step, 'layers' | 'sparsity' | 'pattern' | 'bits' | 'groupSize' | 'rank' | 'seed'> {
+export interface StepFlags
+  extends Pick<Step, 'layers' | 'sparsity' | 'pattern' | 'bits' | 'groupSize' | 'rank' | 'seed'> {
   method?: string[];
   set?: Step['options'];
 }
@@ -58,7 +67,12 @@ export function addJsonFlag(command: Command): Command {
 
 export function addEngineFlags(command: Command): Command {
   return addJsonFlag(command)
-    .addOption(field('--threads <count>', dataSchema.shape.samples.unwrap().max(1024).describe('Threads to use. By default, one per core.')))
+    .addOption(
+      field(
+        '--threads <count>',
+        dataSchema.shape.samples.unwrap().max(1024).describe('Threads to use. By default, one per core.'),
+      ),
+    )
     .option('--cache <dir>', 'The folder for cached statistics and results.', toPath);
 }
 
@@ -95,16 +109,32 @@ export function addStepFlags(command: Command, methodIsRequired: boolean): Comma
       .addOption(field('--bits <count>', shape.bits))
       .addOption(field('--group-size <columns>', shape.groupSize))
       .addOption(field('--rank <rank>', shape.rank))
-      .option('--set <key=value>', "A method's own option; may be repeated. id.key reaches one method of several.", addOption)
+      .option(
+        '--set <key=value>',
+        "A method's own option; may be repeated. id.key reaches one method of several.",
+        addOption,
+      )
       .addOption(field('--seed <number>', shape.seed.describe('Seeds the methods that draw at random.'))),
   ).option('--stats <file>', 'A statistics file, used instead of running the model.', toPath);
 }
 
-export function stepOf({ layers, sparsity, pattern, bits, groupSize, rank, seed, set }: StepFlags): Omit<Step, 'methods'> {
+export function stepOf({
+  layers,
+  sparsity,
+  pattern,
+  bits,
+  groupSize,
+  rank,
+  seed,
+  set,
+}: StepFlags): Omit<Step, 'methods'> {
   return { layers, sparsity, pattern, bits, groupSize, rank, seed, options: set };
 }
 
-export function dataOf(path: string | undefined, { samples, length, field, encoding, imageSize, imageMean, imageStd }: ReadFlags): DataSource {
+export function dataOf(
+  path: string | undefined,
+  { samples, length, field, encoding, imageSize, imageMean, imageStd }: ReadFlags,
+): DataSource {
   return { path, samples, length, field, encoding, imageSize, imageMean, imageStd };
 }
 

@@ -10,7 +10,8 @@ export function table(header: readonly string[], body: readonly (readonly string
     width: rows.reduce((widest, row) => Math.max(widest, row[at].length), 0),
     isFigure: body.every((row) => /^[-\d.e%]+( \w+)?$/.test(row[at])),
   }));
-  const pad = (cell: string, at: number): string => cell[columns[at].isFigure ? 'padStart' : 'padEnd'](columns[at].width);
+  const pad = (cell: string, at: number): string =>
+    cell[columns[at].isFigure ? 'padStart' : 'padEnd'](columns[at].width);
   return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
 }
 

@@ -1,5 +1,6 @@
 // Runs a recipe's steps over the unchanged checkpoint.
 import type { Monitor } from '../base/monitor';
+import { partOf } from '../base/monitor';
 import { aimingLink } from '../methods/chain';
 import type { Handle, LayerState, ModelState } from '../protocol/reports';
 import { allocate } from './allocate';
@@ -13,7 +14,6 @@ import { loadResult } from './stored';
 import { Warnings } from './warnings';
 import type { Handles } from './weights';
 import type { Workspace } from './workspace';
-import { partOf } from '../base/monitor';
 
 interface StoredReport {
   readonly state: LayerState;
@@ -26,7 +26,11 @@ export function isSolved({ cache }: Workspace, { key }: LayerJob): boolean {
   return cache.has(key) && cache.get(reportKeyOf(key)) !== undefined;
 }
 
-export async function gatherFor(workspace: Workspace, { upstream, parts }: PendingPass, monitor: Monitor): Promise<Gathered[]> {
+export async function gatherFor(
+  workspace: Workspace,
+  { upstream, parts }: PendingPass,
+  monitor: Monitor,
+): Promise<Gathered[]> {
   const { source } = workspace;
   const inputs = parts.flatMap(({ input }): Input[] => (input ? [input] : []));
   if (inputs.length === 0) return [{}];
@@ -58,7 +62,13 @@ class EarlyStop {
   };
 }
 
-function runJob({ model, cache }: Workspace, job: LayerJob, gathered: Gathered, stop: EarlyStop, monitor: Monitor): Handle {
+function runJob(
+  { model, cache }: Workspace,
+  job: LayerJob,
+  gathered: Gathered,
+  stop: EarlyStop,
+  monitor: Monitor,
+): Handle {
   const previous = job.previous === undefined ? undefined : loadResult(cache, job.previous);
   const task = { tensor: job.tensor, chain: job.chain, previous, ...gathered };
   const { result, report, curve, warnings } = solveLayer(model, task, { ...monitor, shouldStop: stop.shouldStop });
@@ -75,7 +85,12 @@ function runJob({ model, cache }: Workspace, job: LayerJob, gathered: Gathered, 
 }
 
 /** Returns where the user stopped the step early, if they did. */
-async function runStep(workspace: Workspace, planned: PlannedStep, results: Map<string, Handle>, monitor: Monitor): Promise<number | undefined> {
+async function runStep(
+  workspace: Workspace,
+  planned: PlannedStep,
+  results: Map<string, Handle>,
+  monitor: Monitor,
+): Promise<number | undefined> {
   const passes = scheduleStep(workspace, planned, results, await allocate(workspace, planned, partOf(monitor, 0, 0)));
   const pending = pendingOf(workspace, passes, (job) => isSolved(workspace, job));
   const shares = new Shares(monitor, flopsOfPasses(pending));
@@ -85,7 +100,10 @@ async function runStep(workspace: Workspace, planned: PlannedStep, results: Map<
     for (const [index, { jobs }] of pass.parts.entries()) {
       for (const job of jobs) {
         const stop = new EarlyStop(planned.step.stopAfter, () => planned.layers.length === 1 && monitor.shouldStop());
-        results.set(job.tensor.name, runJob(workspace, job, gathered[index], stop, shares.next(job.flops, job.tensor.name)));
+        results.set(
+          job.tensor.name,
+          runJob(workspace, job, gathered[index], stop, shares.next(job.flops, job.tensor.name)),
+        );
         stoppedAt = stop.stoppedAt;
       }
     }
@@ -98,7 +116,12 @@ export interface Applied extends Omit<ModelState, 'warnings'> {
 }
 
 /** `warnFrom` is the first step whose warnings the caller has not seen before. */
-export async function applySteps(workspace: Workspace, steps: readonly PlannedStep[], monitor: Monitor, warnFrom = 0): Promise<Applied> {
+export async function applySteps(
+  workspace: Workspace,
+  steps: readonly PlannedStep[],
+  monitor: Monitor,
+  warnFrom = 0,
+): Promise<Applied> {
   const { model, cache } = workspace;
   const results = new Map<string, Handle>();
   const reportOf = (name: string): StoredReport | undefined => {
@@ -111,7 +134,13 @@ export async function applySteps(workspace: Workspace, steps: readonly PlannedSt
     const isLast = index === steps.length - 1;
     const stepMonitor: Monitor = {
       // The steps that the caller has seen are nearly always cached.
-      ...(index < warnFrom ? partOf(monitor, 0, 0) : partOf(monitor, (index - warnFrom) / (steps.length - warnFrom), (index + 1 - warnFrom) / (steps.length - warnFrom))),
+      ...(index < warnFrom
+        ? partOf(monitor, 0, 0)
+        : partOf(
+            monitor,
+            (index - warnFrom) / (steps.length - warnFrom),
+            (index + 1 - warnFrom) / (steps.length - warnFrom),
+          )),
       warn: index < warnFrom ? () => {} : monitor.warn,
       shouldStop: () => isLast && monitor.shouldStop(),
     };
@@ -119,7 +148,8 @@ export async function applySteps(workspace: Workspace, steps: readonly PlannedSt
     stopAfter = await runStep(workspace, planned, results, stepMonitor);
     if (index < warnFrom) continue;
     const warnings = new Warnings();
-    for (const { name } of planned.layers) for (const warning of reportOf(name)?.warnings ?? []) warnings.add(warning, name);
+    for (const { name } of planned.layers)
+      for (const warning of reportOf(name)?.warnings ?? []) warnings.add(warning, name);
     for (const warning of warnings.list()) monitor.warn(warning);
   }
   return { results, stopAfter, layers: model.tensors.flatMap(({ name }) => reportOf(name)?.state ?? []) };

@@ -17,10 +17,12 @@ export function summarize(model: Model): ModelSummary {
     architecture,
     cannotRun,
     input: cannotRun ? undefined : model.network().input.kind === 'tokens' ? 'text' : 'tensors',
-    tensors: model.tensors.map(({ name, dtype, shape, rows, cols, bytes, compressible, decodable, role, block, headSize }) => ({
-      ...{ name, dtype, shape: [...shape], compressible },
-      ...{ rows, cols, bytes, decodable, role, block, headSize },
-    })),
+    tensors: model.tensors.map(
+      ({ name, dtype, shape, rows, cols, bytes, compressible, decodable, role, block, headSize }) => ({
+        ...{ name, dtype, shape: [...shape], compressible },
+        ...{ rows, cols, bytes, decodable, role, block, headSize },
+      }),
+    ),
     problems: [...model.problems],
   };
 }
@@ -65,9 +67,14 @@ export function describeStructure(result: Compressed): string {
   const { core, mask, grid, wrappers, lowRank } = result;
   const words: string[] = [];
   if (mask?.layout.kind === 'n:m') words.push(describePattern(mask.layout));
-  else if (mask?.layout.kind === 'block') words.push(`${formatPercent(sparsityOf(result))} in blocks of ${mask.layout.size}`);
-  else if (mask) words.push(`${formatPercent(sparsityOf(result))}${mask.layout.kind === 'structured' ? ' of inputs' : ''}`);
-  if (wrappers) words.push(`wrappers +${formatPercent((wrappers.left.data.length + wrappers.right.data.length) / core.data.length)}`);
+  else if (mask?.layout.kind === 'block')
+    words.push(`${formatPercent(sparsityOf(result))} in blocks of ${mask.layout.size}`);
+  else if (mask)
+    words.push(`${formatPercent(sparsityOf(result))}${mask.layout.kind === 'structured' ? ' of inputs' : ''}`);
+  if (wrappers)
+    words.push(
+      `wrappers +${formatPercent((wrappers.left.data.length + wrappers.right.data.length) / core.data.length)}`,
+    );
   if (grid) words.push(`${grid.bits} bits`);
   if (lowRank) words.push(`rank ${lowRank.left.cols}`);
   return words.join(', ') || 'dense';

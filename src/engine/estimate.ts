@@ -40,13 +40,22 @@ export function secondsFor(flops: number): number {
 
 function bytesOf({ parts, gatherFlops }: PendingPass, activationBytes: number): number {
   const jobs = parts.flatMap((part) => part.jobs);
-  const grams = parts.reduce((sum, { input }) => sum + (input ? 4 * input.layers[0].groups * input.layers[0].cols ** 2 : 0), 0);
-  const solver = Math.max(...jobs.map(({ tensor, chain }) => costOf(chain, shapeOf(tensor)).bytes + 16 * tensor.rows * tensor.cols));
+  const grams = parts.reduce(
+    (sum, { input }) => sum + (input ? 4 * input.layers[0].groups * input.layers[0].cols ** 2 : 0),
+    0,
+  );
+  const solver = Math.max(
+    ...jobs.map(({ tensor, chain }) => costOf(chain, shapeOf(tensor)).bytes + 16 * tensor.rows * tensor.cols),
+  );
   return grams + solver + (gatherFlops > 0 ? grams + activationBytes : 0);
 }
 
 /** The time and memory of whatever the cache does not hold of these steps. */
-export async function estimateSteps(workspace: Workspace, steps: readonly PlannedStep[], monitor: Monitor): Promise<Omit<Estimate, 'warnings'>> {
+export async function estimateSteps(
+  workspace: Workspace,
+  steps: readonly PlannedStep[],
+  monitor: Monitor,
+): Promise<Omit<Estimate, 'warnings'>> {
   if (steps.some(({ inputs }) => inputs)) await prepareSource(workspace, monitor);
   const results = new Map<string, Handle>();
   const pending = steps.flatMap((planned) =>

@@ -25,7 +25,12 @@ export interface Subject {
   readonly results: Handles;
 }
 
-async function* outputOf({ model, results }: Subject, cache: Cache, samples: Samples, monitor: Monitor): AsyncGenerator<Matrix> {
+async function* outputOf(
+  { model, results }: Subject,
+  cache: Cache,
+  samples: Samples,
+  monitor: Monitor,
+): AsyncGenerator<Matrix> {
   const { count, length } = samples;
   const size = length ? Math.ceil(TOKENS_PER_RUN / length) : IMAGES_PER_RUN;
   for (let start = 0; start < count; start += size) {
@@ -60,11 +65,16 @@ async function accuracyOf(logits: AsyncIterable<Matrix>, labels: Int32Array): Pr
       if (best === labels[samples++]) correct++;
     }
   }
-  if (samples !== labels.length) throw new InputError('The model does not give one row of class scores for each sample.');
+  if (samples !== labels.length)
+    throw new InputError('The model does not give one row of class scores for each sample.');
   return { accuracy: correct / samples, samples };
 }
 
-async function distanceOf(output: AsyncIterable<Matrix>, denseOutput: AsyncGenerator<Matrix>, samples: number): Promise<Quality> {
+async function distanceOf(
+  output: AsyncIterable<Matrix>,
+  denseOutput: AsyncGenerator<Matrix>,
+  samples: number,
+): Promise<Quality> {
   let lost = 0;
   let total = 0;
   for await (const slice of output) {
@@ -103,5 +113,8 @@ export async function evaluate(
   const known = cache.get<Quality>(key);
   const denseQuality = known ?? (await qualityOf(dense, partOf(monitor, 0, 0.5, 'Evaluating the dense model')));
   if (!known && !('accuracy' in denseQuality)) cache.put(key, denseQuality);
-  return { dense: denseQuality, compressed: await qualityOf(compressed, partOf(monitor, known ? 0 : 0.5, 1, 'Evaluating the compressed model')) };
+  return {
+    dense: denseQuality,
+    compressed: await qualityOf(compressed, partOf(monitor, known ? 0 : 0.5, 1, 'Evaluating the compressed model')),
+  };
 }

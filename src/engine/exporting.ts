@@ -33,14 +33,23 @@ function onGrid(step: Step, { gridDefaults }: Exporter): Step {
 }
 
 /** Plans the steps, and refuses them if the target cannot hold their result. */
-export function planExport({ model, source }: Workspace, steps: readonly Step[], { path, format, solveOnGrid }: ExportTarget): PlannedRecipe {
+export function planExport(
+  { model, source }: Workspace,
+  steps: readonly Step[],
+  { path, format, solveOnGrid }: ExportTarget,
+): PlannedRecipe {
   const exporter = exporterFor(model, format);
   const planned = planSteps(model, solveOnGrid ? steps.map((step) => onGrid(step, exporter)) : steps, source);
   checkExport(model, exporter, planned.outcome, path);
   return planned;
 }
 
-export async function exportSteps(workspace: Workspace, steps: readonly Step[], target: ExportTarget, monitor: Monitor): Promise<LayerReport[]> {
+export async function exportSteps(
+  workspace: Workspace,
+  steps: readonly Step[],
+  target: ExportTarget,
+  monitor: Monitor,
+): Promise<LayerReport[]> {
   const { model } = workspace;
   const planned = planExport(workspace, steps, target);
   let solved = 0;
@@ -52,11 +61,21 @@ export async function exportSteps(workspace: Workspace, steps: readonly Step[], 
     },
   };
   const { layers, results } = await applySteps(workspace, planned.steps, solving);
-  await exportModel(model, exporterFor(model, target.format), resultsOf(workspace, results), target.path, partOf(monitor, solved, 1, 'Writing'));
+  await exportModel(
+    model,
+    exporterFor(model, target.format),
+    resultsOf(workspace, results),
+    target.path,
+    partOf(monitor, solved, 1, 'Writing'),
+  );
   return layers.map(({ result: _result, statistics: _statistics, curve: _curve, ...report }) => report);
 }
 
-export async function exportChoices(workspace: Workspace, steps: readonly Step[], monitor: Monitor): Promise<ExportChoice[]> {
+export async function exportChoices(
+  workspace: Workspace,
+  steps: readonly Step[],
+  monitor: Monitor,
+): Promise<ExportChoice[]> {
   const { model, source } = workspace;
   const planned = planSteps(model, steps, source);
   const results = resultsOf(workspace, (await applySteps(workspace, planned.steps, monitor, steps.length)).results);

@@ -18,7 +18,7 @@ function stack(parts: readonly Matrix[]): Matrix {
 function joinGrids(grids: readonly Grid[], rows: number): Grid {
   const [first] = grids;
   if (first.columnGroups || rows % first.tile.rows !== 0) {
-    throw new InputError("The groups of a grouped convolution need one layout of scales. Set staticGroups=true.");
+    throw new InputError('The groups of a grouped convolution need one layout of scales. Set staticGroups=true.');
   }
   return {
     ...first,
@@ -35,7 +35,12 @@ export function joinGroups(groups: readonly Compressed[]): Compressed {
   return {
     core: stack(groups.map(({ core }) => core)),
     mask: first.mask && { ...first.mask, kept: join(groups.map(({ mask }) => mask?.kept as Uint8Array)) },
-    grid: first.grid && joinGrids(groups.map(({ grid }) => grid as Grid), first.core.rows),
+    grid:
+      first.grid &&
+      joinGrids(
+        groups.map(({ grid }) => grid as Grid),
+        first.core.rows,
+      ),
   };
 }
 
@@ -48,5 +53,8 @@ export function groupOfResult(result: Compressed, group: number, groups: number)
   if (groups === 1) return result;
   const core = groupOfRows(result.core, group, groups);
   const { length } = core.data;
-  return { core, mask: result.mask && { ...result.mask, kept: result.mask.kept.subarray(group * length, (group + 1) * length) } };
+  return {
+    core,
+    mask: result.mask && { ...result.mask, kept: result.mask.kept.subarray(group * length, (group + 1) * length) },
+  };
 }

@@ -52,13 +52,19 @@ function refusalFor(tensor: ModelTensor, chain: Chain, source: StatisticsSource)
   if (needOf(chain) === 'weights') return refusalOf(chain, shapeOf(tensor));
   const joinsRows = chain.some(
     ({ method, request }) =>
-      method.patterns.includes('structured') || method.produces(request).some((part) => part !== 'mask' && part !== 'grid'),
+      method.patterns.includes('structured') ||
+      method.produces(request).some((part) => part !== 'mask' && part !== 'grid'),
   );
   if (tensor.groups > 1 && joinsRows) return 'a grouped convolution can only be pruned weight by weight or quantized';
   return source.lacks(tensor) ?? refusalOf(chain, shapeOf(tensor, tensor.groups));
 }
 
-export function planStep(model: Model, step: Step, source: StatisticsSource, planned = new Map<string, PlannedLayer>()): PlannedStep {
+export function planStep(
+  model: Model,
+  step: Step,
+  source: StatisticsSource,
+  planned = new Map<string, PlannedLayer>(),
+): PlannedStep {
   const chain = chainOf(step);
   if (chain.length === 0) {
     const restored = selectLayers(model, step.layers);
@@ -72,7 +78,9 @@ export function planStep(model: Model, step: Step, source: StatisticsSource, pla
   for (const tensor of selectLayers(model, step.layers, chain[0].method.defaultRoles)) {
     const { name } = tensor;
     if (!tensor.decodable) {
-      throw new InputError(`${name} cannot be read. ${model.problems.find((text) => text.includes(name)) ?? model.problems[0]}`);
+      throw new InputError(
+        `${name} cannot be read. ${model.problems.find((text) => text.includes(name)) ?? model.problems[0]}`,
+      );
     }
     const before = step.fromDense ? undefined : planned.get(name);
     const after = partsOrRefusal(chain, before);

@@ -63,12 +63,22 @@ export function scheduleStep(
       keyOf('result', fingerprintOf(model), tensor.name, requests, previous, statistics, after);
     const key = keyIfStopped(step.stopAfter);
     results.set(tensor.name, key);
-    return { tensor, chain, previous, statistics, key, keyIfStopped, flops: flopsOf(tensor, chain, statistics !== undefined) };
+    return {
+      tensor,
+      chain,
+      previous,
+      statistics,
+      key,
+      keyIfStopped,
+      flops: flopsOf(tensor, chain, statistics !== undefined),
+    };
   }
 
   const inputs = mode ? source.inputsOf(layers) : [];
   const reached = new Set(inputs.flatMap((input) => input.layers));
-  const passes: Pass[] = [{ upstream: DENSE, parts: [{ jobs: layers.filter((layer) => !reached.has(layer)).map((layer) => jobFor(layer)) }] }];
+  const passes: Pass[] = [
+    { upstream: DENSE, parts: [{ jobs: layers.filter((layer) => !reached.has(layer)).map((layer) => jobFor(layer)) }] },
+  ];
   for (const together of mode === 'layers' ? inputs.map((input) => [input]) : byStage(inputs)) {
     const upstream = mode === 'dense' ? DENSE : new Map(results);
     const parts = together.map((input) => {
@@ -86,13 +96,21 @@ export interface PendingPass extends Pass {
 }
 
 /** The passes without the jobs that `isDone`. */
-export function pendingOf({ cache, source }: Workspace, passes: readonly Pass[], isDone: (job: LayerJob) => boolean): PendingPass[] {
+export function pendingOf(
+  { cache, source }: Workspace,
+  passes: readonly Pass[],
+  isDone: (job: LayerJob) => boolean,
+): PendingPass[] {
   let stage = 0;
   return passes.flatMap(({ upstream, parts: all }) => {
-    const parts = all.map((part) => ({ ...part, jobs: part.jobs.filter((job) => !isDone(job)) })).filter(({ jobs }) => jobs.length > 0);
+    const parts = all
+      .map((part) => ({ ...part, jobs: part.jobs.filter((job) => !isDone(job)) }))
+      .filter(({ jobs }) => jobs.length > 0);
     if (parts.length === 0) return [];
     const aimed = aimingLink(parts[0].jobs[0].chain) !== undefined;
-    const missing = parts.flatMap(({ input, statistics }) => (input && statistics && (aimed || !cache.has(statistics)) ? [input] : []));
+    const missing = parts.flatMap(({ input, statistics }) =>
+      input && statistics && (aimed || !cache.has(statistics)) ? [input] : [],
+    );
     if (missing.length === 0) return [{ upstream, parts, gatherFlops: 0 }];
     const gatherFlops = (aimed ? 2 : 1) * source.cost(missing, stage);
     stage = missing[0].stage + (upstream === DENSE ? 1 : 0);

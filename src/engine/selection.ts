@@ -9,7 +9,9 @@ function withoutSlashes(text: string): string {
 }
 
 function matching(model: Model, pattern: string): ModelTensor[] {
-  const named = model.tensors.find(({ name }) => name === pattern) ?? model.tensors.find(({ name }) => name === `${pattern}.weight`);
+  const named =
+    model.tensors.find(({ name }) => name === pattern) ??
+    model.tensors.find(({ name }) => name === `${pattern}.weight`);
   if (named) return [named];
   const isMatch = pattern === '' ? () => false : picomatch(withoutSlashes(pattern), { dot: true });
   const matches = (name: string): boolean => isMatch(withoutSlashes(name));
@@ -23,12 +25,18 @@ function matching(model: Model, pattern: string): ModelTensor[] {
 }
 
 /** The tensors that names or globs select, in the checkpoint's order. A glob matches layers only. */
-export function selectLayers(model: Model, patterns: readonly string[] | undefined, roles?: readonly string[]): ModelTensor[] {
+export function selectLayers(
+  model: Model,
+  patterns: readonly string[] | undefined,
+  roles?: readonly string[],
+): ModelTensor[] {
   if (patterns) {
     const selected = new Set(patterns.flatMap((pattern) => matching(model, pattern)));
     return model.tensors.filter((tensor) => selected.has(tensor));
   }
   const layers = model.tensors.filter(({ compressible, role }) => compressible && (roles?.includes(role) ?? true));
   if (layers.length > 0) return layers;
-  throw new InputError(`${model.checkpoint.path} has no layer to compress. ${model.problems[0] ?? 'Select tensors by name.'}`);
+  throw new InputError(
+    `${model.checkpoint.path} has no layer to compress. ${model.problems[0] ?? 'Select tensors by name.'}`,
+  );
 }

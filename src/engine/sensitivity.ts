@@ -48,12 +48,16 @@ class OutputProbe {
       for await (const slice of this.stream.fork().output(DENSE, quiet)) this.dense.push(copyOf(slice));
     }
     const block = blocks.findIndex(({ taps }) => taps.some(({ layers }) => layers.includes(name)));
-    if (block < 0) throw new InputError(`The thorough sensitivity is measured for layers only, and ${name} is not one.`);
+    if (block < 0)
+      throw new InputError(`The thorough sensitivity is measured for layers only, and ${name} is not one.`);
     await this.stream.advanceTo(block, DENSE, quiet);
     let [lost, total, index] = [0, 0, 0];
     for await (const slice of this.stream.fork().output(new Map([[name, weight]]), monitor)) {
       const dense = this.dense[index++];
-      lost += task === 'encoder' ? energy(subtract(slice, dense)) : divergences(dense, slice).reduce((sum, kl) => sum + kl, 0);
+      lost +=
+        task === 'encoder'
+          ? energy(subtract(slice, dense))
+          : divergences(dense, slice).reduce((sum, kl) => sum + kl, 0);
       total += task === 'encoder' ? energy(dense) : dense.rows;
     }
     return task === 'encoder' ? Math.sqrt(relativeError(lost, total)) : Math.max(0, lost / total);
@@ -62,7 +66,9 @@ class OutputProbe {
 
 function settingOf({ chain }: PlannedStep): string {
   const links = chain.map(({ method, request: { pattern, bits, rank } }) =>
-    [method.id, pattern && describePattern(pattern), bits && `${bits} bits`, rank && `rank ${rank}`].filter(Boolean).join(' '),
+    [method.id, pattern && describePattern(pattern), bits && `${bits} bits`, rank && `rank ${rank}`]
+      .filter(Boolean)
+      .join(' '),
   );
   return links.join(', ');
 }
@@ -83,7 +89,8 @@ export async function measureSensitivity(
   const { model, cache, source } = workspace;
   const methods = step?.methods ?? [source.unavailable ? 'magnitude' : 'wanda'];
   const planned = planStep(model, { ...step, methods, inputs: 'dense' }, source);
-  if (planned.inputs && planned.inputs !== 'dense') throw new InputError('With one layer compressed, target=dense changes nothing. Leave it out.');
+  if (planned.inputs && planned.inputs !== 'dense')
+    throw new InputError('With one layer compressed, target=dense changes nothing. Leave it out.');
   for (const warning of planned.warnings) monitor.warn(warning);
   if (planned.inputs) await prepareSource(workspace, monitor);
   else monitor.warn(`This is the error of the weights, not of the output. ${source.unavailable}`);
@@ -108,8 +115,14 @@ export async function measureSensitivity(
       for (const job of jobs) {
         const { name } = job.tensor;
         const solver = { ...shares.next(job.flops, name), shouldStop: () => false };
-        const { result, report } = solveLayer(model, { tensor: job.tensor, chain: job.chain, ...gathered[index] }, solver);
-        const sensitivity = probe ? await probe.divergence(name, denseOf(result), shares.next(probeFlops, name)) : report.error;
+        const { result, report } = solveLayer(
+          model,
+          { tensor: job.tensor, chain: job.chain, ...gathered[index] },
+          solver,
+        );
+        const sensitivity = probe
+          ? await probe.divergence(name, denseOf(result), shares.next(probeFlops, name))
+          : report.error;
         cache.put(keyFor(job), sensitivity);
         record(job, sensitivity);
       }
@@ -120,6 +133,8 @@ export async function measureSensitivity(
     measure: thorough ? outputMeasure : planned.inputs ? 'error' : 'weight error',
     setting: settingOf(planned),
     secondsLeft: cachedOnly ? secondsFor(flops) : 0,
-    layers: planned.layers.flatMap(({ name }) => (measured.has(name) ? [{ name, sensitivity: measured.get(name) as number }] : [])),
+    layers: planned.layers.flatMap(({ name }) =>
+      measured.has(name) ? [{ name, sensitivity: measured.get(name) as number }] : [],
+    ),
   };
 }

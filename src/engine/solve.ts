@@ -41,7 +41,8 @@ export function flopsOf(tensor: ModelTensor, chain: Chain, scoredByGram: boolean
 
 function errorOf(weight: Matrix, compressed: Matrix, statistics: readonly Statistics[] | undefined): number {
   const total = (a: Matrix): number =>
-    statistics?.reduce((sum, { gram }, group) => sum + energy(groupOfRows(a, group, statistics.length), gram), 0) ?? energy(a);
+    statistics?.reduce((sum, { gram }, group) => sum + energy(groupOfRows(a, group, statistics.length), gram), 0) ??
+    energy(a);
   return relativeError(total(subtract(weight, compressed)), total(weight));
 }
 
@@ -60,7 +61,11 @@ function thinned(curve: [number, number][]): [number, number][] {
   return curve.filter((_, index) => index % stride === 0 || index === curve.length - 1);
 }
 
-export function solveLayer(model: Model, { tensor, chain, previous, statistics, aims }: LayerTask, outer: Monitor): Solved {
+export function solveLayer(
+  model: Model,
+  { tensor, chain, previous, statistics, aims }: LayerTask,
+  outer: Monitor,
+): Solved {
   const weight = readWeight(model, tensor.name);
   const warnings = new Set<string>();
   let curve: [number, number][] = [];

@@ -46,7 +46,9 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
 
     estimate: ({ recipe, target }, call) =>
       working(recipe, call, (workspace, monitor) => {
-        const { steps } = target ? planExport(workspace, recipe.steps, target) : planSteps(workspace.model, recipe.steps, workspace.source);
+        const { steps } = target
+          ? planExport(workspace, recipe.steps, target)
+          : planSteps(workspace.model, recipe.steps, workspace.source);
         return estimateSteps(workspace, steps, monitor);
       }),
 
@@ -59,13 +61,19 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
       }),
 
     writeStatistics: ({ recipe, layers, path }, call) =>
-      working(recipe, call, async (workspace, monitor) => ({ layers: await writeStatistics(workspace, layers, path, monitor) })),
+      working(recipe, call, async (workspace, monitor) => ({
+        layers: await writeStatistics(workspace, layers, path, monitor),
+      })),
 
     sensitivity: ({ recipe, ...request }, call) =>
       working(recipe, call, (workspace, monitor) =>
         measureSensitivity(
           workspace,
-          { ...request, calibration: recipe.calibration, onMeasured: (layer) => call.emit({ kind: 'sensitivity', ...layer }) },
+          {
+            ...request,
+            calibration: recipe.calibration,
+            onMeasured: (layer) => call.emit({ kind: 'sensitivity', ...layer }),
+          },
           monitor,
         ),
       ),
@@ -81,9 +89,13 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
       }),
 
     exportChoices: ({ recipe }, call) =>
-      working(recipe, call, async (workspace, monitor) => ({ choices: await exportChoices(workspace, recipe.steps, monitor) })),
+      working(recipe, call, async (workspace, monitor) => ({
+        choices: await exportChoices(workspace, recipe.steps, monitor),
+      })),
 
     export: ({ recipe, target }, call) =>
-      working(recipe, call, async (workspace, monitor) => ({ layers: await exportSteps(workspace, recipe.steps, target, monitor) })),
+      working(recipe, call, async (workspace, monitor) => ({
+        layers: await exportSteps(workspace, recipe.steps, target, monitor),
+      })),
   };
 }

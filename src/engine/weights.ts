@@ -20,7 +20,9 @@ export function readWeight(model: Model, name: string): Matrix {
   const weight = model.readMatrix(name);
   const broken = countNonFinite(weight);
   if (broken === 0) return weight;
-  throw new InputError(`${name} holds ${broken} NaN or infinite ${broken === 1 ? 'value' : 'values'}, so the checkpoint is damaged.`);
+  throw new InputError(
+    `${name} holds ${broken} NaN or infinite ${broken === 1 ? 'value' : 'values'}, so the checkpoint is damaged.`,
+  );
 }
 
 /** The model's weights with `results` in place. It keeps what it has read, so make a new one for each block. */

@@ -14,7 +14,11 @@ export interface Workspace {
   readonly source: StatisticsSource;
 }
 
-export async function openWorkspace(models: OpenModels, cache: Cache, { checkpoint, calibration }: Recipe): Promise<Workspace> {
+export async function openWorkspace(
+  models: OpenModels,
+  cache: Cache,
+  { checkpoint, calibration }: Recipe,
+): Promise<Workspace> {
   const model = await models.get(checkpoint);
   if (!calibration.stats) return { model, cache, source: new Calibrator(model, cache, calibration) };
   if (calibration.path) throw new InputError('Give calibration data or a statistics file, not both.');

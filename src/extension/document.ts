@@ -1,8 +1,8 @@
 import { basename } from 'node:path';
 import * as vscode from 'vscode';
-import { RequestCancelled } from '../protocol/rpc';
 import type { Calibration, DataSource, Recipe } from '../protocol/recipe';
 import type { Evaluation, LayerState, LayerStatistics, ModelSummary, SensitivityReport } from '../protocol/reports';
+import { RequestCancelled } from '../protocol/rpc';
 import type { DocumentState } from '../protocol/webview';
 import type { Engine } from './engine';
 import { log, showError, showWarnings } from './messages';
@@ -110,7 +110,11 @@ export class CheckpointDocument implements vscode.CustomDocument {
   async replay(): Promise<void> {
     const revision = this.revision;
     if (this.isApplied) return;
-    const { layers, warnings } = await this.work.run('apply', { recipe: revision.recipe }, { title: 'Running the saved steps' });
+    const { layers, warnings } = await this.work.run(
+      'apply',
+      { recipe: revision.recipe },
+      { title: 'Running the saved steps' },
+    );
     revision.layers = layers;
     for (const warning of warnings) log.warn(warning);
     this.refresh();
@@ -126,10 +130,13 @@ export class CheckpointDocument implements vscode.CustomDocument {
   private async applyEdit(recipe: Recipe, options: WorkOptions): Promise<void> {
     const before = this.revision;
     const changedAt = recipe.steps.findIndex((step, index) => step !== before.recipe.steps[index]);
-    const seenSteps = recipe.calibration !== before.recipe.calibration ? 0 : changedAt < 0 ? recipe.steps.length : changedAt;
+    const seenSteps =
+      recipe.calibration !== before.recipe.calibration ? 0 : changedAt < 0 ? recipe.steps.length : changedAt;
     const { layers, warnings, stopAfter } = await this.work.run('apply', { recipe, seenSteps }, options);
     if (this.revision !== before) throw new RequestCancelled();
-    const steps = recipe.steps.map((step, index) => (stopAfter && index === recipe.steps.length - 1 ? { ...step, stopAfter } : step));
+    const steps = recipe.steps.map((step, index) =>
+      stopAfter && index === recipe.steps.length - 1 ? { ...step, stopAfter } : step,
+    );
     const after: Revision = { recipe: { ...recipe, steps }, layers };
     const model = this.model;
     const moveTo = (revision: Revision) => (): Promise<void> | undefined => {

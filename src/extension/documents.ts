@@ -8,7 +8,11 @@ export class Documents implements vscode.Disposable {
   private readonly changed = new vscode.EventEmitter<'model' | 'state' | 'activity'>();
   /** Of the active document. `model` also fires when another one becomes active. */
   readonly onDidChange = this.changed.event;
-  readonly viewports = new vscode.EventEmitter<{ document: CheckpointDocument; viewport: Viewport; from: vscode.Webview }>();
+  readonly viewports = new vscode.EventEmitter<{
+    document: CheckpointDocument;
+    viewport: Viewport;
+    from: vscode.Webview;
+  }>();
 
   get all(): readonly CheckpointDocument[] {
     return this.open;

@@ -6,7 +6,16 @@ import type { Documents } from './documents';
 import type { Engine } from './engine';
 import { measureIfQuick } from './measure';
 import { log, messageOf, showError, showWarnings } from './messages';
-import { emptyRecipe, isRecipe, readBackup, recipeUriOf, savedRecipe, saveRecipe, watchFiles, writeBackup } from './storage';
+import {
+  emptyRecipe,
+  isRecipe,
+  readBackup,
+  recipeUriOf,
+  savedRecipe,
+  saveRecipe,
+  watchFiles,
+  writeBackup,
+} from './storage';
 import { WebviewLink } from './webview';
 
 export const EDITOR_TYPE = 'sparselens.editor';
@@ -50,9 +59,16 @@ export class EditorProvider implements vscode.CustomEditorProvider<CheckpointDoc
     }
   }
 
-  async openCustomDocument(uri: vscode.Uri, { backupId }: vscode.CustomDocumentOpenContext): Promise<CheckpointDocument> {
+  async openCustomDocument(
+    uri: vscode.Uri,
+    { backupId }: vscode.CustomDocumentOpenContext,
+  ): Promise<CheckpointDocument> {
     if (uri.scheme !== 'file') throw new Error(`SparseLens opens files on disk, and this one is in "${uri.scheme}:".`);
-    const document = new CheckpointDocument(uri, await (backupId ? readBackup(backupId) : this.recipeFor(uri)), this.engine);
+    const document = new CheckpointDocument(
+      uri,
+      await (backupId ? readBackup(backupId) : this.recipeFor(uri)),
+      this.engine,
+    );
     await load(document);
     document.disposables.push(
       document.onDidEdit((edit) => this.edited.fire({ document, ...edit })),
@@ -99,7 +115,10 @@ export class EditorProvider implements vscode.CustomEditorProvider<CheckpointDoc
     void runSavedSteps(document);
   }
 
-  backupCustomDocument(document: CheckpointDocument, { destination }: vscode.CustomDocumentBackupContext): Promise<vscode.CustomDocumentBackup> {
+  backupCustomDocument(
+    document: CheckpointDocument,
+    { destination }: vscode.CustomDocumentBackupContext,
+  ): Promise<vscode.CustomDocumentBackup> {
     return writeBackup(document.recipe, destination);
   }
 }

@@ -41,7 +41,14 @@ export function activate(context: vscode.ExtensionContext): SparseLensApi {
   return {
     active() {
       const document = documents.active;
-      return document && { uri: document.uri, recipe: document.recipe, state: document.state, busy: document.work.activity !== null };
+      return (
+        document && {
+          uri: document.uri,
+          recipe: document.recipe,
+          state: document.state,
+          busy: document.work.activity !== null,
+        }
+      );
     },
   };
 }

@@ -21,7 +21,10 @@ export async function findStatistics(document: CheckpointDocument): Promise<void
 }
 
 /** Fills the sensitivities in as they are measured, and returns the warnings. */
-export async function measureSensitivity(document: CheckpointDocument, request: { step?: Partial<Step>; thorough?: boolean }): Promise<string[]> {
+export async function measureSensitivity(
+  document: CheckpointDocument,
+  request: { step?: Partial<Step>; thorough?: boolean },
+): Promise<string[]> {
   const { measurements, recipe } = document;
   const params = { recipe, ...request };
   const partial = await document.engine.solver.call('sensitivity', { ...params, cachedOnly: true });

@@ -17,7 +17,9 @@ export function showWarnings(warnings: readonly string[]): void {
   if (warnings.length === 0) return;
   for (const warning of warnings) log.warn(warning);
   const more = warnings.length > 1 ? ` (${warnings.length - 1} more in the log.)` : '';
-  void vscode.window.showWarningMessage(asText(warnings[0]) + more, ...(more ? ['Show Log'] : [])).then((choice) => choice && log.show());
+  void vscode.window
+    .showWarningMessage(asText(warnings[0]) + more, ...(more ? ['Show Log'] : []))
+    .then((choice) => choice && log.show());
 }
 
 export function showError(error: unknown): void {
@@ -26,6 +28,10 @@ export function showError(error: unknown): void {
     return;
   }
   const expected = error instanceof RequestFailed && error.input;
-  log.error((!expected && (error instanceof RequestFailed ? error.remoteStack : (error as Error).stack)) || messageOf(error));
-  void vscode.window.showErrorMessage(asText(messageOf(error)), ...(expected ? [] : ['Show Log'])).then((choice) => choice && log.show());
+  log.error(
+    (!expected && (error instanceof RequestFailed ? error.remoteStack : (error as Error).stack)) || messageOf(error),
+  );
+  void vscode.window
+    .showErrorMessage(asText(messageOf(error)), ...(expected ? [] : ['Show Log']))
+    .then((choice) => choice && log.show());
 }

@@ -33,7 +33,9 @@ export async function savedRecipe(engine: Engine, uri: vscode.Uri): Promise<Reci
   const path = recipeUriOf(uri).fsPath;
   if (isRecipe(uri)) return engine.viewer.call('readRecipe', { path });
   const empty = await emptyRecipe(engine, uri);
-  return existsSync(path) ? { ...(await engine.viewer.call('readRecipe', { path })), checkpoint: empty.checkpoint } : empty;
+  return existsSync(path)
+    ? { ...(await engine.viewer.call('readRecipe', { path })), checkpoint: empty.checkpoint }
+    : empty;
 }
 
 /** Saves the recipe. A file there that could not be read as one is kept beside it, as .bak. */
@@ -50,16 +52,23 @@ export async function saveRecipe(engine: Engine, recipe: Recipe, uri: vscode.Uri
 /** For hot exit. The destination need not be a file, so this goes through VS Code, with absolute paths. */
 export async function writeBackup(recipe: Recipe, destination: vscode.Uri): Promise<vscode.CustomDocumentBackup> {
   await vscode.workspace.fs.writeFile(destination, Buffer.from(JSON.stringify(recipe)));
-  return { id: destination.toString(), delete: () => void vscode.workspace.fs.delete(destination).then(undefined, () => {}) };
+  return {
+    id: destination.toString(),
+    delete: () => void vscode.workspace.fs.delete(destination).then(undefined, () => {}),
+  };
 }
 
 export async function readBackup(id: string): Promise<Recipe> {
-  return recipeSchema.parse(JSON.parse(Buffer.from(await vscode.workspace.fs.readFile(vscode.Uri.parse(id))).toString()));
+  return recipeSchema.parse(
+    JSON.parse(Buffer.from(await vscode.workspace.fs.readFile(vscode.Uri.parse(id))).toString()),
+  );
 }
 
 /** Calls `changed` when one of the files, which share a folder, has been written, replaced or removed. */
 export function watchFiles(files: readonly string[], changed: () => void): vscode.Disposable {
-  const watcher = vscode.workspace.createFileSystemWatcher(new vscode.RelativePattern(vscode.Uri.file(dirname(files[0])), '*'));
+  const watcher = vscode.workspace.createFileSystemWatcher(
+    new vscode.RelativePattern(vscode.Uri.file(dirname(files[0])), '*'),
+  );
   const names = new Set(files.map((file) => basename(file)));
   let timer: NodeJS.Timeout | undefined;
   const touched = (uri: vscode.Uri): void => {
@@ -67,7 +76,13 @@ export function watchFiles(files: readonly string[], changed: () => void): vscod
     clearTimeout(timer);
     timer = setTimeout(changed, SETTLED_MS);
   };
-  return vscode.Disposable.from(watcher.onDidChange(touched), watcher.onDidCreate(touched), watcher.onDidDelete(touched), watcher, {
-    dispose: () => clearTimeout(timer),
-  });
+  return vscode.Disposable.from(
+    watcher.onDidChange(touched),
+    watcher.onDidCreate(touched),
+    watcher.onDidDelete(touched),
+    watcher,
+    {
+      dispose: () => clearTimeout(timer),
+    },
+  );
 }

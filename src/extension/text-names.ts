@@ -27,7 +27,9 @@ export function documentWith(documents: Documents, word: string): CheckpointDocu
 
 /** The checkpoint that a recipe or an index file is about. */
 export async function checkpointBehind(engine: Engine, uri: vscode.Uri): Promise<string> {
-  return isRecipe(uri) ? (await engine.viewer.call('readRecipe', { path: uri.fsPath })).checkpoint : dirname(uri.fsPath);
+  return isRecipe(uri)
+    ? (await engine.viewer.call('readRecipe', { path: uri.fsPath })).checkpoint
+    : dirname(uri.fsPath);
 }
 
 export function registerHover(documents: Documents): vscode.Disposable {
@@ -43,9 +45,13 @@ export function registerHover(documents: Documents): vscode.Disposable {
       const lines = [
         `${tensor.name}: ${tensor.shape.join(' × ')}, ${tensor.dtype}`,
         measured && `Sensitivity ${formatFigure(measured.sensitivity)} (${sensitivity?.setting})`,
-        result && `${result.method}: ${formatPercent(result.sparsity)} removed, ${result.errorKind} error ${formatFigure(result.error)}`,
+        result &&
+          `${result.method}: ${formatPercent(result.sparsity)} removed, ${result.errorKind} error ${formatFigure(result.error)}`,
       ];
-      return new vscode.Hover(new vscode.MarkdownString().appendText(lines.filter(Boolean).join('\n')), text.getWordRangeAtPosition(position, NAME));
+      return new vscode.Hover(
+        new vscode.MarkdownString().appendText(lines.filter(Boolean).join('\n')),
+        text.getWordRangeAtPosition(position, NAME),
+      );
     },
   });
 }

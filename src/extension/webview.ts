@@ -72,7 +72,8 @@ export class WebviewLink implements vscode.Disposable {
     else if (message.type === 'request') void this.answer(message, document);
     else if (!document) return;
     else if (message.type === 'select') document.select(message.tensor);
-    else if (message.type === 'viewport') this.documents.viewports.fire({ document, viewport: message.viewport, from: this.webview });
+    else if (message.type === 'viewport')
+      this.documents.viewports.fire({ document, viewport: message.viewport, from: this.webview });
     else if (WEBVIEW_COMMANDS.includes(message.command)) {
       void vscode.commands.executeCommand(`sparselens.${message.command}`, { document, tensor: message.tensor });
     }

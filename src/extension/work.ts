@@ -73,7 +73,11 @@ export class Work implements vscode.Disposable {
   }
 
   private notify(activity: Activity, control: Control, result: Promise<unknown>): void {
-    const options = { location: vscode.ProgressLocation.Notification, title: asText(activity.title), cancellable: true };
+    const options = {
+      location: vscode.ProgressLocation.Notification,
+      title: asText(activity.title),
+      cancellable: true,
+    };
     void vscode.window.withProgress(options, async (progress, token) => {
       let shown = 0;
       const show = (): void => {

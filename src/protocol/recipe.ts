@@ -22,7 +22,9 @@ export const calibrationSchema = dataSchema.extend({
 });
 
 export const stepSchema = z.strictObject({
-  methods: z.array(z.string()).describe('Method ids, run one after another on each layer. A recipe may list none, to restore the dense weights.'),
+  methods: z
+    .array(z.string())
+    .describe('Method ids, run one after another on each layer. A recipe may list none, to restore the dense weights.'),
   layers: z.array(z.string()).min(1).optional().describe('Tensor names or globs. Without them, every layer.'),
   sparsity: z.number().min(0).lt(1).optional().describe('The fraction to remove.'),
   pattern: z

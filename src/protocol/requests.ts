@@ -42,10 +42,16 @@ export interface SolverRequests {
     result: { layers: LayerStatistics[]; warnings: string[] };
   };
   /** Tries `step` (by default Wanda at 50%) on each layer of the dense model alone. */
-  sensitivity: { params: { recipe: Recipe; step?: Partial<Step>; thorough?: boolean; cachedOnly?: boolean }; result: SensitivityReport };
+  sensitivity: {
+    params: { recipe: Recipe; step?: Partial<Step>; thorough?: boolean; cachedOnly?: boolean };
+    result: SensitivityReport;
+  };
   /** Compares with the recipe's own checkpoint, or with the checkpoint `dense`. */
   evaluate: { params: { recipe: Recipe; data: DataSource; dense?: string }; result: Evaluation };
-  writeStatistics: { params: { recipe: Recipe; layers?: string[]; path: string }; result: { layers: string[]; warnings: string[] } };
+  writeStatistics: {
+    params: { recipe: Recipe; layers?: string[]; path: string };
+    result: { layers: string[]; warnings: string[] };
+  };
   /** Every format, the checkpoint's own first. */
   exportChoices: { params: { recipe: Recipe }; result: { choices: ExportChoice[]; warnings: string[] } };
   /** Applies the recipe and writes the result. */

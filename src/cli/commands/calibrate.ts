@@ -1,6 +1,14 @@
 import type { Command } from 'commander';
 import { withEngine } from '../engine';
-import { addCalibrationFlags, addEngineFlags, addLayersFlag, type CalibrationFlags, type EngineFlags, recipeOf, toPath } from '../flags';
+import {
+  addCalibrationFlags,
+  addEngineFlags,
+  addLayersFlag,
+  type CalibrationFlags,
+  type EngineFlags,
+  recipeOf,
+  toPath,
+} from '../flags';
 import { print } from '../output';
 
 export function addCalibrate(program: Command): void {
@@ -12,7 +20,9 @@ export function addCalibrate(program: Command): void {
   addEngineFlags(addCalibrationFlags(addLayersFlag(command))).action(
     async (model: string, flags: EngineFlags & CalibrationFlags & { out: string; layers?: string[] }) => {
       const { out: path, layers } = flags;
-      const result = await withEngine(flags, (ask) => ask('writeStatistics', { recipe: recipeOf(model, flags), layers, path }));
+      const result = await withEngine(flags, (ask) =>
+        ask('writeStatistics', { recipe: recipeOf(model, flags), layers, path }),
+      );
       print(flags, result, () => `Wrote the statistics of ${result.layers.length} layers to ${path}`);
     },
   );

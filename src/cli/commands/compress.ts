@@ -5,7 +5,16 @@ import { formatBytes, formatDuration, formatFigure, formatPercent } from '../../
 import { type Recipe, type Step, stepSchema } from '../../protocol/recipe';
 import type { LayerReport } from '../../protocol/reports';
 import { type Ask, withEngine } from '../engine';
-import { addEngineFlags, addStepFlags, type CalibrationFlags, type EngineFlags, recipeOf, type StepFlags, stepOf, toPath } from '../flags';
+import {
+  addEngineFlags,
+  addStepFlags,
+  type CalibrationFlags,
+  type EngineFlags,
+  recipeOf,
+  type StepFlags,
+  stepOf,
+  toPath,
+} from '../flags';
 import { print, table } from '../output';
 
 interface TargetFlags extends EngineFlags {
@@ -13,7 +22,10 @@ interface TargetFlags extends EngineFlags {
   format?: string;
 }
 
-type CompressFlags = TargetFlags & CalibrationFlags & StepFlags & Pick<Step, 'allocate' | 'inputs'> & { method: string[] };
+type CompressFlags = TargetFlags &
+  CalibrationFlags &
+  StepFlags &
+  Pick<Step, 'allocate' | 'inputs'> & { method: string[] };
 
 /** A run that is expected to take longer says so first. */
 const LONG_RUN_SECONDS = 10;
@@ -35,7 +47,8 @@ function describe(layers: readonly LayerReport[], out: string): string {
 async function runRecipe(ask: Ask, recipe: Recipe, flags: TargetFlags, solveOnGrid: boolean): Promise<void> {
   const { out: path, format } = flags;
   const { seconds, bytes } = await ask('estimate', { recipe, target: { path, format, solveOnGrid } });
-  if (seconds > LONG_RUN_SECONDS) console.error(`This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory.`);
+  if (seconds > LONG_RUN_SECONDS)
+    console.error(`This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory.`);
   const result = await ask('export', { recipe, target: { path, format, solveOnGrid } });
   print(flags, result, () => describe(result.layers, path));
 }
@@ -49,7 +62,10 @@ function addTargetFlags(command: Command): Command {
 }
 
 export function addCompress(program: Command): void {
-  const command = program.command('compress').description('Compress a model and write the result.').argument('<model>', 'A file, an index file or a model folder.');
+  const command = program
+    .command('compress')
+    .description('Compress a model and write the result.')
+    .argument('<model>', 'A file, an index file or a model folder.');
   addStepFlags(command, true);
   for (const name of ['allocate', 'inputs'] as const) {
     const schema = stepSchema.shape[name];
@@ -62,7 +78,10 @@ export function addCompress(program: Command): void {
 }
 
 export function addRun(program: Command): void {
-  const command = program.command('run').description('Run a saved recipe and write the result.').argument('<recipe>', 'A .sparselens.json file.');
+  const command = program
+    .command('run')
+    .description('Run a saved recipe and write the result.')
+    .argument('<recipe>', 'A .sparselens.json file.');
   addTargetFlags(command).action((path: string, flags: TargetFlags) =>
     withEngine(flags, async (ask) => runRecipe(ask, await ask('readRecipe', { path: resolve(path) }), flags, false)),
   );

@@ -1,10 +1,19 @@
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { formatQuality } from '../../protocol/format';
-import { withEngine } from '../engine';
-import { addEngineFlags, addReadFlags, countFlag, dataOf, type EngineFlags, type ReadFlags, recipeOf, toPath } from '../flags';
-import { print } from '../output';
 import { RECIPE_SUFFIX } from '../../protocol/recipe';
+import { withEngine } from '../engine';
+import {
+  addEngineFlags,
+  addReadFlags,
+  countFlag,
+  dataOf,
+  type EngineFlags,
+  type ReadFlags,
+  recipeOf,
+  toPath,
+} from '../flags';
+import { print } from '../output';
 
 interface EvalFlags extends EngineFlags, ReadFlags {
   data: string;
@@ -23,9 +32,13 @@ export function addEval(program: Command): void {
   addEngineFlags(addReadFlags(command)).action(async (model: string, flags: EvalFlags) => {
     const data = dataOf(flags.data, { ...flags, samples: flags.windows ?? flags.samples });
     const { dense, compressed, warnings } = await withEngine(flags, async (ask) => {
-      const recipe = model.toLowerCase().endsWith(RECIPE_SUFFIX) ? await ask('readRecipe', { path: resolve(model) }) : recipeOf(model, {});
+      const recipe = model.toLowerCase().endsWith(RECIPE_SUFFIX)
+        ? await ask('readRecipe', { path: resolve(model) })
+        : recipeOf(model, {});
       return ask('evaluate', { recipe, data, dense: flags.dense });
     });
-    print(flags, compressed ? { ...compressed, dense, warnings } : { ...dense, warnings }, () => formatQuality(dense, compressed));
+    print(flags, compressed ? { ...compressed, dense, warnings } : { ...dense, warnings }, () =>
+      formatQuality(dense, compressed),
+    );
   });
 }

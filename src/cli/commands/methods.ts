@@ -14,8 +14,10 @@ function describe({ id, summary, needs, patterns, options }: MethodInfo): string
 }
 
 export function addMethods(program: Command): void {
-  addJsonFlag(program.command('methods').description('List the methods and their options.')).action(async (flags: EngineFlags) => {
-    const methods = await withEngine(flags, (ask) => ask('methods', {}));
-    print(flags, methods, () => methods.map(describe).join('\n\n'));
-  });
+  addJsonFlag(program.command('methods').description('List the methods and their options.')).action(
+    async (flags: EngineFlags) => {
+      const methods = await withEngine(flags, (ask) => ask('methods', {}));
+      print(flags, methods, () => methods.map(describe).join('\n\n'));
+    },
+  );
 }

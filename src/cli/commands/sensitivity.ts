@@ -1,7 +1,15 @@
 import type { Command } from 'commander';
 import { formatFigure } from '../../protocol/format';
 import { withEngine } from '../engine';
-import { addEngineFlags, addStepFlags, type CalibrationFlags, type EngineFlags, recipeOf, type StepFlags, stepOf } from '../flags';
+import {
+  addEngineFlags,
+  addStepFlags,
+  type CalibrationFlags,
+  type EngineFlags,
+  recipeOf,
+  type StepFlags,
+  stepOf,
+} from '../flags';
 import { print, table } from '../output';
 
 export function addSensitivity(program: Command): void {
@@ -13,7 +21,9 @@ export function addSensitivity(program: Command): void {
   addEngineFlags(addStepFlags(command, false)).action(
     async (model: string, flags: EngineFlags & CalibrationFlags & StepFlags & { thorough?: boolean }) => {
       const step = { methods: flags.method, ...stepOf(flags) };
-      const report = await withEngine(flags, (ask) => ask('sensitivity', { recipe: recipeOf(model, flags), step, thorough: flags.thorough }));
+      const report = await withEngine(flags, (ask) =>
+        ask('sensitivity', { recipe: recipeOf(model, flags), step, thorough: flags.thorough }),
+      );
       const worstFirst = report.layers.toSorted((a, b) => b.sensitivity - a.sensitivity);
       const rows = worstFirst.map(({ name, sensitivity }) => [name, formatFigure(sensitivity)]);
       print(flags, report, () => table(['layer', `${report.measure} (${report.setting})`], rows));

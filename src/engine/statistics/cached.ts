@@ -9,15 +9,31 @@ import { DENSE, type Handles } from '../weights';
 import type { Workspace } from '../workspace';
 import type { Input } from './source';
 
-export function storeStatistics({ cache, source }: Workspace, input: Input, results: Handles, groups: readonly Statistics[]): void {
-  cache.put(source.handleOf(input, results), groups.map(({ data }) => data));
+export function storeStatistics(
+  { cache, source }: Workspace,
+  input: Input,
+  results: Handles,
+  groups: readonly Statistics[],
+): void {
+  cache.put(
+    source.handleOf(input, results),
+    groups.map(({ data }) => data),
+  );
 }
 
 /** The statistics of inputs of one stage, gathering and storing those that the cache lacks. */
-export async function statisticsOf(workspace: Workspace, inputs: readonly Input[], results: Handles, monitor: Monitor): Promise<Statistics[][]> {
+export async function statisticsOf(
+  workspace: Workspace,
+  inputs: readonly Input[],
+  results: Handles,
+  monitor: Monitor,
+): Promise<Statistics[][]> {
   const { cache, source } = workspace;
   const found = new Map(
-    inputs.map((input) => [input, cache.get<StatisticsData[]>(source.handleOf(input, results))?.map((data) => new Statistics(data))]),
+    inputs.map((input) => [
+      input,
+      cache.get<StatisticsData[]>(source.handleOf(input, results))?.map((data) => new Statistics(data)),
+    ]),
   );
   const missing = inputs.filter((input) => !found.get(input));
   const gathered = missing.length > 0 ? await source.gather(missing, results, monitor) : [];
@@ -45,8 +61,13 @@ export function cachedDenseStatistics({ model, cache, source }: Workspace): Laye
 export async function calibrate(workspace: Workspace, layers: readonly ModelTensor[], monitor: Monitor): Promise<void> {
   const { cache, source } = workspace;
   const stages = byStage(source.inputsOf(layers).filter((input) => !cache.has(source.handleOf(input, DENSE))));
-  const costs = stages.map((inputs, index) => 1 + source.cost(inputs, index === 0 ? 0 : stages[index - 1][0].stage + 1));
-  const shares = new Shares(monitor, costs.reduce((sum, cost) => sum + cost, 0));
+  const costs = stages.map(
+    (inputs, index) => 1 + source.cost(inputs, index === 0 ? 0 : stages[index - 1][0].stage + 1),
+  );
+  const shares = new Shares(
+    monitor,
+    costs.reduce((sum, cost) => sum + cost, 0),
+  );
   for (const [index, inputs] of stages.entries()) {
     await statisticsOf(workspace, inputs, DENSE, shares.next(costs[index], 'Calibrating'));
   }

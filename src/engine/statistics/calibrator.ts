@@ -49,11 +49,13 @@ export class Calibrator implements StatisticsSource {
     if (model.cannotRun) return;
     const { blocks, input } = model.network();
     if (input.kind !== 'tokens' && !calibration.path) {
-      this.unavailable = 'This model does not read text, so give it calibration data: a folder of images, .npy or .npz.';
+      this.unavailable =
+        'This model does not read text, so give it calibration data: a folder of images, .npy or .npz.';
     }
     const taps = blocks.flatMap(({ taps }, block) => taps.map((tap) => ({ block, tap })));
     for (const [order, { block, tap }] of taps.entries()) {
-      for (const layer of tap.layers) if (!this.places.has(layer)) this.places.set(layer, { block, tap: tap.id, order });
+      for (const layer of tap.layers)
+        if (!this.places.has(layer)) this.places.set(layer, { block, tap: tap.id, order });
     }
   }
 
@@ -92,7 +94,13 @@ export class Calibrator implements StatisticsSource {
 
   handleOf({ layers }: Input, results: Handles): Handle {
     const { order } = this.places.get(layers[0].name) as Place;
-    return keyOf('statistics', fingerprintOf(this.model), this.samples.fingerprint, order, this.upstream(results, 'order', order));
+    return keyOf(
+      'statistics',
+      fingerprintOf(this.model),
+      this.samples.fingerprint,
+      order,
+      this.upstream(results, 'order', order),
+    );
   }
 
   cost(inputs: readonly Input[], from: number): number {
@@ -153,15 +161,24 @@ export class Calibrator implements StatisticsSource {
     // A pass over the dense model is never run again with other weights, so it can go on at once.
     const options = { residuals: false, goOn: results === DENSE };
     for await (const batch of this.observe('compressed', inputs, results, options, monitor)) {
-      for (const [at, tapped] of batch.entries()) for (const [group, x] of tapped.inputs.entries()) sums[at][group].add(x);
+      for (const [at, tapped] of batch.entries())
+        for (const [group, x] of tapped.inputs.entries()) sums[at][group].add(x);
     }
     return sums.map((groups) => groups.map((sum) => sum.finish(this.samples.count)));
   }
 
-  async gatherAimed(inputs: readonly Input[], results: Handles, residuals: boolean, monitor: Monitor): Promise<Aimed[]> {
+  async gatherAimed(
+    inputs: readonly Input[],
+    results: Handles,
+    residuals: boolean,
+    monitor: Monitor,
+  ): Promise<Aimed[]> {
     const [grams, aims] = [sumsFor(inputs, GramSum), sumsFor(inputs, AimSum)];
     const options = { residuals, goOn: false };
-    const denseBatches = this.observe('dense', inputs, DENSE, options, { ...monitor, progress: () => monitor.progress(0) });
+    const denseBatches = this.observe('dense', inputs, DENSE, options, {
+      ...monitor,
+      progress: () => monitor.progress(0),
+    });
     for await (const batch of this.observe('compressed', inputs, results, options, monitor)) {
       const dense = (await denseBatches.next()).value as Tapped[];
       for (const [at, { inputs: groups, residual }] of batch.entries()) {
@@ -181,5 +198,7 @@ export class Calibrator implements StatisticsSource {
 }
 
 function sumsFor<Sum>(inputs: readonly Input[], Sum: new (layer: string, width: number) => Sum): Sum[][] {
-  return inputs.map(({ layers: [{ name, cols, groups }] }) => Array.from({ length: groups }, () => new Sum(name, cols)));
+  return inputs.map(({ layers: [{ name, cols, groups }] }) =>
+    Array.from({ length: groups }, () => new Sum(name, cols)),
+  );
 }

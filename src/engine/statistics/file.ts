@@ -40,7 +40,8 @@ export class StatisticsFile implements StatisticsSource {
   ) {
     this.path = file.checkpoint.path;
     this.shapes = new Map(file.tensors.map(({ name, shape }) => [name, shape]));
-    if (!isSafetensors(file.checkpoint)) throw new InputError(`${this.path} is not a statistics file: it is not safetensors.`);
+    if (!isSafetensors(file.checkpoint))
+      throw new InputError(`${this.path} is not a statistics file: it is not safetensors.`);
     const version = Number(file.checkpoint.shards[0].metadata?.[VERSION_KEY] ?? 1);
     if (version > STATISTICS_VERSION) {
       throw new InputError(`${this.path} is a statistics file of version ${version}. Update SparseLens to open it.`);
@@ -52,7 +53,9 @@ export class StatisticsFile implements StatisticsSource {
     if (!shape) return `${this.path} has no Gram matrix for it (its name followed by "${GRAM_SUFFIX}")`;
     const expected = groups > 1 ? [groups, cols, cols] : [cols, cols];
     if (shape.join() === expected.join()) return undefined;
-    throw new InputError(`${name}${GRAM_SUFFIX} in ${this.path} is ${shape.join(' × ')}, but the layer needs ${expected.join(' × ')}.`);
+    throw new InputError(
+      `${name}${GRAM_SUFFIX} in ${this.path} is ${shape.join(' × ')}, but the layer needs ${expected.join(' × ')}.`,
+    );
   }
 
   async prepare(): Promise<readonly string[]> {
@@ -91,7 +94,12 @@ export class StatisticsFile implements StatisticsSource {
       if (flaw) throw new InputError(`${name}${GRAM_SUFFIX} in ${this.path} ${flaw}, so it is not a Gram matrix.`);
       if (!hasSums) return new Statistics({ gram });
       const sums = checkpoint.readFloats(name + SUMS_SUFFIX, group, group + 1);
-      return new Statistics({ gram, samples: sums[0], tokens: sums[1], magnitudes: new Float64Array(sums.subarray(2)) });
+      return new Statistics({
+        gram,
+        samples: sums[0],
+        tokens: sums[1],
+        magnitudes: new Float64Array(sums.subarray(2)),
+      });
     });
   }
 }

@@ -1,8 +1,8 @@
 import type { Monitor } from '../../base/monitor';
 import type { Aim } from '../../methods/dense-target';
+import type { Statistics } from '../../methods/statistics';
 import type { ModelTensor } from '../../models/model';
 import type { Handle } from '../../protocol/reports';
-import type { Statistics } from '../../methods/statistics';
 import type { Handles } from '../weights';
 
 /** Layers that read one input, and so share their statistics. */

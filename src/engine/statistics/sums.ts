@@ -1,7 +1,14 @@
 // Running sums over the tokens that reach one input.
 import { InputError } from '../../base/errors';
 import { addGramLower, mirrorLower, multiplyInto } from '../../linalg/dense';
-import { columnMagnitudes, countNonFinite, drainInto, rowDots, scaleRowsInPlace, subtract } from '../../linalg/elementwise';
+import {
+  columnMagnitudes,
+  countNonFinite,
+  drainInto,
+  rowDots,
+  scaleRowsInPlace,
+  subtract,
+} from '../../linalg/elementwise';
 import { copyOf, type Matrix, type Matrix64, toFloat32, zeros, zeros64 } from '../../linalg/matrix';
 import type { Aim } from '../../methods/dense-target';
 import { Statistics } from '../../methods/statistics';
@@ -72,12 +79,19 @@ export class AimSum {
     }
     // The next norm divides by the stream's RMS, so that is how much a token's error counts.
     const { cols } = dense.residual;
-    const tokenWeights = rowDots(dense.residual, dense.residual).map((squares) => (squares > 0 ? Math.sqrt(cols / squares) : 0));
+    const tokenWeights = rowDots(dense.residual, dense.residual).map((squares) =>
+      squares > 0 ? Math.sqrt(cols / squares) : 0,
+    );
     const input = scaleRowsInPlace(copyOf(compressed.input), tokenWeights);
     this.weighted ??= { gram: new GramSum(this.layer, this.width), drift: zeros(cols, this.width) };
     this.weighted.gram.add(input);
     multiplyInto(this.cross, scaleRowsInPlace(copyOf(dense.input), tokenWeights), input, sum);
-    multiplyInto(this.weighted.drift, scaleRowsInPlace(subtract(dense.residual, compressed.residual), tokenWeights), input, sum);
+    multiplyInto(
+      this.weighted.drift,
+      scaleRowsInPlace(subtract(dense.residual, compressed.residual), tokenWeights),
+      input,
+      sum,
+    );
   }
 
   /** `plain` is the compressed model's unweighted statistics. */

@@ -16,7 +16,12 @@ function sumsOf({ data: { samples = 0, tokens = 0, magnitudes = new Float64Array
 }
 
 /** Writes the dense model's statistics as a statistics file, and returns the names of its layers. */
-export async function writeStatistics(workspace: Workspace, patterns: string[] | undefined, path: string, monitor: Monitor): Promise<string[]> {
+export async function writeStatistics(
+  workspace: Workspace,
+  patterns: string[] | undefined,
+  path: string,
+  monitor: Monitor,
+): Promise<string[]> {
   const { model, cache, source } = workspace;
   checkTarget(model, path, 'file');
   await prepareSource(workspace, monitor);
@@ -44,6 +49,8 @@ export async function writeStatistics(workspace: Workspace, patterns: string[] |
     ]);
   });
   const metadata = { [VERSION_KEY]: String(STATISTICS_VERSION) };
-  await writeAtomically(path, (partial) => writeSafetensors(partial, entries, metadata, () => monitor.progress(0.97, 'Writing')));
+  await writeAtomically(path, (partial) =>
+    writeSafetensors(partial, entries, metadata, () => monitor.progress(0.97, 'Writing')),
+  );
   return layers.map(({ name }) => name);
 }

@@ -4,7 +4,7 @@ import * as vscode from 'vscode';
 import { formatQuality } from '../../protocol/format';
 import type { Calibration, DataSource } from '../../protocol/recipe';
 import { setting } from '../engine';
-import { calibrate, measureIfQuick, measureSensitivity as measure } from '../measure';
+import { calibrate, measureSensitivity as measure, measureIfQuick } from '../measure';
 import { asText, log, messageOf, showWarnings } from '../messages';
 import { type Argument, type Command, documentOf, layersOf, type OpenDocument, refuse, type Services } from './context';
 import { askStep } from './step-form';
@@ -13,31 +13,45 @@ const SOURCES = {
   builtIn: { label: '$(book) Built-in text', detail: 'About 16,000 tokens of varied, model-written text.' },
   file: { label: '$(file) A file…', detail: 'Text, JSON Lines, JSON, CSV, Parquet, .npy or .npz.' },
   folder: { label: '$(folder) A folder…', detail: 'Text files, or images with a subfolder for each class.' },
-  stats: { label: '$(symbol-array) A statistics file…', detail: 'Gram matrices from "sparselens calibrate" or your own hooks. Works for any architecture.' },
+  stats: {
+    label: '$(symbol-array) A statistics file…',
+    detail: 'Gram matrices from "sparselens calibrate" or your own hooks. Works for any architecture.',
+  },
 };
 type Source = keyof typeof SOURCES;
 
 async function askPath(document: OpenDocument, title: string, folder: boolean): Promise<string | undefined> {
   const defaultUri = vscode.Uri.file(dirname(document.uri.fsPath));
-  return (await vscode.window.showOpenDialog({ title, defaultUri, canSelectFiles: !folder, canSelectFolders: folder }))?.[0].fsPath;
+  return (
+    await vscode.window.showOpenDialog({ title, defaultUri, canSelectFiles: !folder, canSelectFolders: folder })
+  )?.[0].fsPath;
 }
 
 /** Pixels have to be normalized as in training, which an ONNX file does not record. */
 async function askNormalization(present: DataSource): Promise<DataSource | undefined> {
   const text = await vscode.window.showInputBox({
     title: 'Image normalization',
-    prompt: 'The mean and deviation of each channel, as in "0.485, 0.456, 0.406 / 0.229, 0.224, 0.225". Leave it empty to use the model\'s own, or for arrays that are fed as they are.',
-    value: present.imageMean && present.imageStd ? `${present.imageMean.join(', ')} / ${present.imageStd.join(', ')}` : '',
-    validateInput: (value) => (/^\s*$|^[-\d., ]+\/[\d., ]+$/.test(value) ? undefined : 'Write the means, a slash, and the deviations.'),
+    prompt:
+      'The mean and deviation of each channel, as in "0.485, 0.456, 0.406 / 0.229, 0.224, 0.225". Leave it empty to use the model\'s own, or for arrays that are fed as they are.',
+    value:
+      present.imageMean && present.imageStd ? `${present.imageMean.join(', ')} / ${present.imageStd.join(', ')}` : '',
+    validateInput: (value) =>
+      /^\s*$|^[-\d., ]+\/[\d., ]+$/.test(value) ? undefined : 'Write the means, a slash, and the deviations.',
   });
   if (!text?.trim()) return text === undefined ? undefined : {};
   const [imageMean, imageStd] = text.split('/').map((list) => list.trim().split(/[, ]+/).map(Number));
   return { imageMean, imageStd };
 }
 
-async function askData(document: OpenDocument, title: string, offered: readonly Source[]): Promise<Calibration | undefined> {
+async function askData(
+  document: OpenDocument,
+  title: string,
+  offered: readonly Source[],
+): Promise<Calibration | undefined> {
   const { input, cannotRun } = document.model;
-  const usable = offered.filter((source) => source === 'stats' || (source === 'builtIn' ? input === 'text' : input !== undefined));
+  const usable = offered.filter(
+    (source) => source === 'stats' || (source === 'builtIn' ? input === 'text' : input !== undefined),
+  );
   if (usable.length === 0) refuse(cannotRun ?? 'This model cannot be run.');
   const items = usable.map((source) => ({ ...SOURCES[source], source }));
   const source = (await vscode.window.showQuickPick(items, { title, placeHolder: cannotRun }))?.source;
@@ -51,13 +65,20 @@ async function askData(document: OpenDocument, title: string, offered: readonly 
 /** Returns true if the user chose something. The steps so far are run again on it. */
 export async function chooseCalibration(services: Services, argument: Argument): Promise<boolean> {
   const document = documentOf(services, argument);
-  const chosen = argument.path ? { path: argument.path } : await askData(document, 'Calibration data', ['builtIn', 'file', 'folder', 'stats']);
+  const chosen = argument.path
+    ? { path: argument.path }
+    : await askData(document, 'Calibration data', ['builtIn', 'file', 'folder', 'stats']);
   if (!chosen) return false;
-  const size = { samples: setting<number>('calibration.samples') || undefined, length: setting<number>('calibration.length') || undefined };
+  const size = {
+    samples: setting<number>('calibration.samples') || undefined,
+    length: setting<number>('calibration.length') || undefined,
+  };
   const calibration = chosen.stats ? chosen : { ...chosen, ...size };
   // Data that cannot be read is refused now, not at the next step.
   await services.engine.solver.call('calibrate', { recipe: { ...document.recipe, calibration }, cachedOnly: true });
-  await document.edit((recipe) => ({ ...recipe, calibration }), { title: `Calibrate on ${basename(chosen.stats ?? chosen.path ?? 'the built-in text')}` });
+  await document.edit((recipe) => ({ ...recipe, calibration }), {
+    title: `Calibrate on ${basename(chosen.stats ?? chosen.path ?? 'the built-in text')}`,
+  });
   measureIfQuick(document).catch((error) => log.warn(messageOf(error)));
   return true;
 }
@@ -71,16 +92,29 @@ export const calibrateLayer: Command = async (services, argument, selection) => 
 
 const MEASURES = [
   { label: 'Quick', detail: "Each layer's own output error when half of its weights are removed.", request: {} },
-  { label: 'Thorough', detail: "How far the model's output moves (KL divergence). Runs the model once for each layer.", request: { thorough: true } },
-  { label: 'Quick, with another method…', detail: "Each layer's own output error under a method and setting of your choice." },
+  {
+    label: 'Thorough',
+    detail: "How far the model's output moves (KL divergence). Runs the model once for each layer.",
+    request: { thorough: true },
+  },
+  {
+    label: 'Quick, with another method…',
+    detail: "Each layer's own output error under a method and setting of your choice.",
+  },
 ];
 
 export const measureSensitivity: Command = async (services, argument) => {
   const document = documentOf(services, argument);
-  const picked = argument.step ? MEASURES[2] : await vscode.window.showQuickPick(MEASURES, { title: 'Measure sensitivity' });
+  const picked = argument.step
+    ? MEASURES[2]
+    : await vscode.window.showQuickPick(MEASURES, { title: 'Measure sensitivity' });
   if (!picked) return;
-  const offers = (await services.engine.methods()).filter(({ requires }) => requires.length === 0).map((method) => ({ method }));
-  const step = picked.request ? undefined : (argument.step ?? (await askStep('sensitivity', 'Sensitivity', offers, services.context.globalState)));
+  const offers = (await services.engine.methods())
+    .filter(({ requires }) => requires.length === 0)
+    .map((method) => ({ method }));
+  const step = picked.request
+    ? undefined
+    : (argument.step ?? (await askStep('sensitivity', 'Sensitivity', offers, services.context.globalState)));
   if (picked.request || step) showWarnings(await measure(document, { ...picked.request, step }));
 };
 
@@ -94,7 +128,10 @@ export const evaluate: Command = async (services, argument) => {
   const samples = document.model.input === 'text' ? setting<number>('evaluation.windows') || undefined : undefined;
   const evaluation = await document.evaluate({ ...data, samples });
   const { dense, compressed, warnings } = evaluation;
-  const seen = compressed && data.path === document.recipe.calibration.path ? ' This is also the calibration data, which flatters the result.' : '';
+  const seen =
+    compressed && data.path === document.recipe.calibration.path
+      ? ' This is also the calibration data, which flatters the result.'
+      : '';
   for (const warning of warnings) log.warn(warning);
   void vscode.window.showInformationMessage(asText(`${formatQuality(dense, compressed)}.${seen}`));
   return evaluation;

@@ -24,8 +24,14 @@ function buildsOn(method: MethodInfo, earlier: readonly LayerState[]): boolean {
 function offersFor(methods: readonly MethodInfo[], earlier: readonly LayerState[]): Offer[] {
   const present = earlier.length === 1 ? `${earlier[0].structure} ${earlier[0].method}` : 'the earlier results';
   return methods
-    .filter((method) => method.requires.every((part) => buildsOn(method, earlier) && earlier.some(({ parts }) => parts.includes(part))))
-    .map((method) => ({ method, remark: earlier.length === 0 ? undefined : asText(`${buildsOn(method, earlier) ? 'builds on' : 'replaces'} ${present}`) }));
+    .filter((method) =>
+      method.requires.every((part) => buildsOn(method, earlier) && earlier.some(({ parts }) => parts.includes(part))),
+    )
+    .map((method) => ({
+      method,
+      remark:
+        earlier.length === 0 ? undefined : asText(`${buildsOn(method, earlier) ? 'builds on' : 'replaces'} ${present}`),
+    }));
 }
 
 /** Before a long run, shows its time and memory. Returns false if the user backs out. */
@@ -33,16 +39,31 @@ async function confirmed(document: OpenDocument, recipe: Recipe, title: string):
   const { seconds, bytes, layers, warnings } = await document.work.run('estimate', { recipe }, { title });
   if (seconds <= setting<number>('confirmAboveSeconds')) return true;
   const cost = `This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory for ${layers} ${layers === 1 ? 'layer' : 'layers'}.`;
-  const detail = [cost, 'You can cancel at any time; finished layers are kept for the next run.', ...warnings].join('\n\n');
+  const detail = [cost, 'You can cancel at any time; finished layers are kept for the next run.', ...warnings].join(
+    '\n\n',
+  );
   return (await vscode.window.showInformationMessage(`${title}?`, { modal: true, detail }, 'Run')) === 'Run';
 }
 
-async function addStep(services: Services, form: keyof typeof FORMS, document: OpenDocument, layers: string[] | undefined, given?: Step): Promise<void> {
+async function addStep(
+  services: Services,
+  form: keyof typeof FORMS,
+  document: OpenDocument,
+  layers: string[] | undefined,
+  given?: Step,
+): Promise<void> {
   const { title: verb, kinds } = FORMS[form];
   const methods = await services.engine.methods();
   const earlier = document.state.layers.filter(({ name }) => layers?.includes(name) ?? true);
-  const subject = !layers ? 'the model' : layers.length === 1 ? layers[0].replace(/\.weight$/, '') : `${layers.length} layers`;
-  const offers = offersFor(methods.filter(({ kind }) => kinds.includes(kind)), earlier);
+  const subject = !layers
+    ? 'the model'
+    : layers.length === 1
+      ? layers[0].replace(/\.weight$/, '')
+      : `${layers.length} layers`;
+  const offers = offersFor(
+    methods.filter(({ kind }) => kinds.includes(kind)),
+    earlier,
+  );
   const asked = given ?? (await askStep(form, asText(`${verb} ${subject}`), offers, services.context.globalState));
   if (!asked) return;
   const first = methods.find(({ id }) => id === asked.methods[0]);
@@ -76,4 +97,5 @@ function onLayers(form: keyof typeof FORMS): Command {
 export const pruneLayer = onLayers('prune');
 export const quantizeLayer = onLayers('quantize');
 
-export const compressModel: Command = (services, argument) => addStep(services, 'compress', documentOf(services, argument), undefined, argument.step);
+export const compressModel: Command = (services, argument) =>
+  addStep(services, 'compress', documentOf(services, argument), undefined, argument.step);

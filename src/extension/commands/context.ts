@@ -38,13 +38,18 @@ export function refuse(message: string): never {
 }
 
 export function documentOf({ documents }: Services, { document, model }: Argument): OpenDocument {
-  const named = document instanceof CheckpointDocument ? document : documents.all.find((open) => model && open.model?.path === model);
+  const named =
+    document instanceof CheckpointDocument
+      ? document
+      : documents.all.find((open) => model && open.model?.path === model);
   const found = named ?? documents.active;
   return found?.model ? (found as OpenDocument) : refuse(found?.failure ?? 'Open a checkpoint first.');
 }
 
 export function layersOf(document: OpenDocument, argument: Argument, selection?: readonly Argument[]): string[] {
   const nodes = Array.isArray(selection) && selection.length > 0 ? selection : [argument];
-  const names = nodes.flatMap(({ tensors, tensor }: Argument) => tensors?.map(({ name }) => name) ?? tensor ?? document.selected ?? []);
+  const names = nodes.flatMap(
+    ({ tensors, tensor }: Argument) => tensors?.map(({ name }) => name) ?? tensor ?? document.selected ?? [],
+  );
   return names.length > 0 ? [...new Set(names)] : refuse('This checkpoint has no tensors.');
 }

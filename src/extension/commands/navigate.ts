@@ -14,18 +14,25 @@ async function openPath({ engine }: Services, uri: vscode.Uri): Promise<void> {
 }
 
 export async function open(services: Services, uri: unknown): Promise<void> {
-  const chosen = uri instanceof vscode.Uri ? uri : (await vscode.window.showOpenDialog({ title: 'Open a checkpoint' }))?.[0];
+  const chosen =
+    uri instanceof vscode.Uri ? uri : (await vscode.window.showOpenDialog({ title: 'Open a checkpoint' }))?.[0];
   if (chosen) await openPath(services, chosen);
 }
 
-export const openSample: Command = (services) => openPath(services, vscode.Uri.joinPath(services.context.extensionUri, 'media', 'sample-model'));
+export const openSample: Command = (services) =>
+  openPath(services, vscode.Uri.joinPath(services.context.extensionUri, 'media', 'sample-model'));
 
 export const showLayer: Command = (services, argument) => documentOf(services, argument).select(argument.tensor ?? '');
 
 export const pruneNamedLayer: Command = async (services, { step }) => {
   const editor = vscode.window.activeTextEditor;
-  const word = (editor && wordAt(editor.document, editor.selection.active)) ?? refuse("Put the cursor on a tensor's name.");
-  if (editor && !documentWith(services.documents, word) && /\.(index|sparselens)\.json$/i.test(editor.document.uri.path)) {
+  const word =
+    (editor && wordAt(editor.document, editor.selection.active)) ?? refuse("Put the cursor on a tensor's name.");
+  if (
+    editor &&
+    !documentWith(services.documents, word) &&
+    /\.(index|sparselens)\.json$/i.test(editor.document.uri.path)
+  ) {
     await openPath(services, vscode.Uri.file(await checkpointBehind(services.engine, editor.document.uri)));
   }
   const document = documentWith(services.documents, word) ?? refuse(`No open checkpoint has a tensor named "${word}".`);
@@ -33,7 +40,11 @@ export const pruneNamedLayer: Command = async (services, { step }) => {
   await pruneLayer(services, { document, tensor: tensorNamed(document.model, word)?.name, step });
 };
 
-async function pickOne<Choice extends string>(title: string, choices: readonly Choice[], present: Choice): Promise<Choice> {
+async function pickOne<Choice extends string>(
+  title: string,
+  choices: readonly Choice[],
+  present: Choice,
+): Promise<Choice> {
   const items = choices.map((label) => ({ label, description: label === present ? 'current' : undefined }));
   return (await vscode.window.showQuickPick(items, { title }))?.label ?? present;
 }
@@ -45,6 +56,9 @@ export const groupLayers: Command = async ({ layersTree }) =>
   layersTree.arrange({ group: await pickOne('Group layers by', GROUPINGS, layersTree.arrangement.group) });
 
 export const filterLayers: Command = async ({ layersTree }) => {
-  const filter = await vscode.window.showInputBox({ title: 'Show the layers whose names contain', value: layersTree.arrangement.filter });
+  const filter = await vscode.window.showInputBox({
+    title: 'Show the layers whose names contain',
+    value: layersTree.arrangement.filter,
+  });
   if (filter !== undefined) layersTree.arrange({ filter });
 };

@@ -37,11 +37,18 @@ function mainRows(method: MethodInfo, answers: Answers, typed: string): Row[] {
     return rows.filter((row, index) => rows.findIndex(({ label }) => label === row.label) === index);
   }
   if (bits === undefined) return [{ label: '$(play) Run', answer: {} }];
-  return [...new Set([answers.bits ?? bits ?? 4, 4, 8, 3, 2, 5, 6, 7])].map((count) => ({ label: `${count} bits`, answer: { bits: count } }));
+  return [...new Set([answers.bits ?? bits ?? 4, 4, 8, 3, 2, 5, 6, 7])].map((count) => ({
+    label: `${count} bits`,
+    answer: { bits: count },
+  }));
 }
 
 /** Null if dismissed; undefined for the default. */
-async function askValue(title: string, option: OptionInfo, present: unknown): Promise<string | number | boolean | undefined | null> {
+async function askValue(
+  title: string,
+  option: OptionInfo,
+  present: unknown,
+): Promise<string | number | boolean | undefined | null> {
   const choices = option.type === 'boolean' ? ['true', 'false'] : option.enum;
   const valid = option.type === 'integer' ? Number.isInteger : Number.isFinite;
   const text = choices
@@ -50,7 +57,10 @@ async function askValue(title: string, option: OptionInfo, present: unknown): Pr
         title,
         prompt: `${option.description} Leave it empty for the default.`,
         value: String(present ?? ''),
-        validateInput: (value) => (option.type === 'string' || valid(Number(value)) ? undefined : `Enter a${option.type === 'integer' ? ' whole' : ''} number.`),
+        validateInput: (value) =>
+          option.type === 'string' || valid(Number(value))
+            ? undefined
+            : `Enter a${option.type === 'integer' ? ' whole' : ''} number.`,
       });
   if (text === undefined) return null;
   if (text.trim() === '') return undefined;
@@ -70,7 +80,12 @@ function optionRows(method: MethodInfo, answers: Answers): Row[] {
     .filter((key) => key in method.settings && (key !== 'bits' || 'pattern' in method.settings))
     .map((key) => {
       const description = stepSchema.shape[key].description ?? '';
-      return row(key, { type: 'integer', description, default: method.settings[key] ?? undefined }, answers[key], (value) => ({ [key]: value }));
+      return row(
+        key,
+        { type: 'integer', description, default: method.settings[key] ?? undefined },
+        answers[key],
+        (value) => ({ [key]: value }),
+      );
     });
   const own = Object.entries(method.options).map(([key, option]) =>
     row(key, option, answers.options?.[key], (value) => {
@@ -91,7 +106,8 @@ function pickRow(title: string, method: MethodInfo, answers: Answers): Promise<R
     picker.items = [...rows, { label: 'options', kind: vscode.QuickPickItemKind.Separator }, ...options];
   };
   picker.title = `${title}: ${method.title}`;
-  picker.placeholder = 'pattern' in method.settings ? 'Pick a pattern or a sparsity, or type one, such as 3:8 or 65%' : 'Pick a setting';
+  picker.placeholder =
+    'pattern' in method.settings ? 'Pick a pattern or a sparsity, or type one, such as 3:8 or 65%' : 'Pick a setting';
   picker.onDidChangeValue(fill);
   fill();
   picker.show();
@@ -108,7 +124,12 @@ export interface Offer {
 }
 
 /** Remembers the last method for each `form`, and the last answers for each method. */
-export async function askStep(form: string, title: string, offers: readonly Offer[], memory: vscode.Memento): Promise<Step | undefined> {
+export async function askStep(
+  form: string,
+  title: string,
+  offers: readonly Offer[],
+  memory: vscode.Memento,
+): Promise<Step | undefined> {
   const last = memory.get<string>(`method ${form}`);
   const items = offers
     .toSorted((a, b) => Number(b.method.id === last) - Number(a.method.id === last))
@@ -118,7 +139,9 @@ export async function askStep(form: string, title: string, offers: readonly Offe
       detail: method.summary,
       method,
     }));
-  const method = (await vscode.window.showQuickPick(items, { title, placeHolder: 'Pick a method', matchOnDescription: true }))?.method;
+  const method = (
+    await vscode.window.showQuickPick(items, { title, placeHolder: 'Pick a method', matchOnDescription: true })
+  )?.method;
   if (!method) return undefined;
   let answers = memory.get<Answers>(`answers ${method.id}`, {});
   for (let row = await pickRow(title, method, answers); row; row = await pickRow(title, method, answers)) {

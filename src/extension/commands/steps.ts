@@ -3,19 +3,29 @@ import type { Step } from '../../protocol/recipe';
 import { describeStep } from '../views/steps-tree';
 import { type Argument, type Command, documentOf, layersOf, type Services } from './context';
 
-function rearrange(services: Services, argument: Argument, verb: string, change: (steps: Step[], index: number) => Step[]): Promise<void> | undefined {
+function rearrange(
+  services: Services,
+  argument: Argument,
+  verb: string,
+  change: (steps: Step[], index: number) => Step[],
+): Promise<void> | undefined {
   const document = documentOf(services, argument);
   const { steps } = document.recipe;
   const index = steps.indexOf(argument.step as Step);
   if (index < 0) return undefined;
-  return document.edit((recipe) => ({ ...recipe, steps: change([...steps], index) }), { title: `${verb} ${describeStep(steps[index])}` });
+  return document.edit((recipe) => ({ ...recipe, steps: change([...steps], index) }), {
+    title: `${verb} ${describeStep(steps[index])}`,
+  });
 }
 
-export const removeStep: Command = (services, argument) => rearrange(services, argument, 'Remove', (steps, index) => steps.toSpliced(index, 1));
+export const removeStep: Command = (services, argument) =>
+  rearrange(services, argument, 'Remove', (steps, index) => steps.toSpliced(index, 1));
 
 function move(by: number): Command {
   return (services, argument) =>
-    rearrange(services, argument, 'Move', (steps, index) => steps.toSpliced(index, 1).toSpliced(Math.max(0, index + by), 0, steps[index]));
+    rearrange(services, argument, 'Move', (steps, index) =>
+      steps.toSpliced(index, 1).toSpliced(Math.max(0, index + by), 0, steps[index]),
+    );
 }
 
 export const moveStepUp = move(-1);
@@ -28,7 +38,9 @@ export const restoreLayer: Command = (services, argument, selection) => {
   const layers = layersOf(document, argument, selection).filter((name) => compressed.has(name));
   if (layers.length === 0) return undefined;
   const step: Step = { methods: [], layers };
-  return document.edit((recipe) => ({ ...recipe, steps: [...recipe.steps, step] }), { title: 'Restore the dense weights' });
+  return document.edit((recipe) => ({ ...recipe, steps: [...recipe.steps, step] }), {
+    title: 'Restore the dense weights',
+  });
 };
 
 export const runSteps: Command = (services, argument) => documentOf(services, argument).replay();

@@ -48,6 +48,8 @@ export function registerCommands(services: Services): vscode.Disposable {
   const argumentOf = (argument?: Argument): Argument => (argument instanceof vscode.Uri ? {} : (argument ?? {}));
   return vscode.Disposable.from(
     register('open', (uri) => open(services, uri)),
-    ...Object.entries(COMMANDS).map(([name, command]) => register(name, (argument, selection) => command(services, argumentOf(argument), selection))),
+    ...Object.entries(COMMANDS).map(([name, command]) =>
+      register(name, (argument, selection) => command(services, argumentOf(argument), selection)),
+    ),
   );
 }

@@ -7,7 +7,10 @@ export function registerComparePanel(extension: vscode.Uri, documents: Documents
   return vscode.window.registerWebviewViewProvider('sparselens.compare', {
     resolveWebviewView(view) {
       const link = new WebviewLink(view.webview, 'compare', extension, documents, () => documents.active);
-      const listeners = vscode.Disposable.from(link, documents.onDidChange((what) => link.update(what)));
+      const listeners = vscode.Disposable.from(
+        link,
+        documents.onDidChange((what) => link.update(what)),
+      );
       view.onDidDispose(() => listeners.dispose());
     },
   });

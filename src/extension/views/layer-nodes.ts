@@ -41,17 +41,28 @@ const SORT_KEYS: Record<Arrangement['sort'], (node: LayerNode) => number | undef
   position: () => undefined,
 };
 
-export function layerNodes(tensors: readonly TensorSummary[], state: DocumentState, { sort, group, filter }: Arrangement): LayerNode[] {
+export function layerNodes(
+  tensors: readonly TensorSummary[],
+  state: DocumentState,
+  { sort, group, filter }: Arrangement,
+): LayerNode[] {
   const sensitivities = new Map(state.sensitivity?.layers.map(({ name, sensitivity }) => [name, sensitivity]));
   const results = new Map(state.layers.map((layer) => [layer.name, layer]));
-  const sorted = (nodes: LayerNode[]): LayerNode[] => nodes.sort((a, b) => (SORT_KEYS[sort](b) ?? -1) - (SORT_KEYS[sort](a) ?? -1));
+  const sorted = (nodes: LayerNode[]): LayerNode[] =>
+    nodes.sort((a, b) => (SORT_KEYS[sort](b) ?? -1) - (SORT_KEYS[sort](a) ?? -1));
   const groups = new Map<string, LayerNode[]>();
   const loose: LayerNode[] = [];
   // Files often list block 10 before block 2.
   for (const tensor of tensors.toSorted((a, b) => (a.block ?? 1e9) - (b.block ?? 1e9))) {
     const { name, compressible, block, role } = tensor;
     if (!(compressible || results.has(name)) || !name.toLowerCase().includes(filter.toLowerCase())) continue;
-    const node = { id: `layer ${name}`, label: labelOf(tensor, group), tensors: [tensor], sensitivity: sensitivities.get(name), result: results.get(name) };
+    const node = {
+      id: `layer ${name}`,
+      label: labelOf(tensor, group),
+      tensors: [tensor],
+      sensitivity: sensitivities.get(name),
+      result: results.get(name),
+    };
     const title = { block: block === undefined ? undefined : `block ${block}`, kind: role, none: undefined }[group];
     if (title === undefined) loose.push(node);
     else groups.set(title, [...(groups.get(title) ?? []), node]);

@@ -29,8 +29,17 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
     private readonly documents: Documents,
     private readonly memory: vscode.Memento,
   ) {
-    this.arrangement = { sort: 'sensitivity', group: 'block', ...memory.get<Partial<Arrangement>>(ARRANGEMENT_KEY), filter: '' };
-    this.view = vscode.window.createTreeView('sparselens.layers', { treeDataProvider: this, canSelectMany: true, showCollapseAll: true });
+    this.arrangement = {
+      sort: 'sensitivity',
+      group: 'block',
+      ...memory.get<Partial<Arrangement>>(ARRANGEMENT_KEY),
+      filter: '',
+    };
+    this.view = vscode.window.createTreeView('sparselens.layers', {
+      treeDataProvider: this,
+      canSelectMany: true,
+      showCollapseAll: true,
+    });
     this.listener = vscode.Disposable.from(
       documents.onDidChange((what) => what !== 'activity' && this.rebuild()),
       this.view.onDidChangeVisibility(() => this.revealSelection()),
@@ -50,8 +59,10 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
     const roots = document?.model ? layerNodes(document.model.tensors, document.state, this.arrangement) : [];
     const measured = sensitivity !== undefined && sensitivity.layers.length > 0;
     this.highest = Math.max(0, ...(sensitivity?.layers.map((layer) => layer.sensitivity) ?? []));
-    this.view.description = roots.length > 0 || filter ? [`by ${sort}`, filter && `"${filter}"`].filter(Boolean).join(', ') : undefined;
-    this.view.message = roots.length > 0 && !measured ? 'Find the fragile layers with Measure Sensitivity, above.' : undefined;
+    this.view.description =
+      roots.length > 0 || filter ? [`by ${sort}`, filter && `"${filter}"`].filter(Boolean).join(', ') : undefined;
+    this.view.message =
+      roots.length > 0 && !measured ? 'Find the fragile layers with Measure Sensitivity, above.' : undefined;
     // A mere change of selection must not rebuild the rows: VS Code would lose those that a menu is open on.
     if (JSON.stringify(roots) !== JSON.stringify(this.roots)) {
       this.roots = roots;
@@ -65,7 +76,8 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
     if (!this.view.visible || id === this.revealed) return;
     this.revealed = id;
     const node = this.roots.flatMap((root) => root.children ?? root).find((candidate) => candidate.id === id);
-    if (node && !this.view.selection.some((selected) => selected.id === id)) void this.view.reveal(node).then(undefined, () => {});
+    if (node && !this.view.selection.some((selected) => selected.id === id))
+      void this.view.reveal(node).then(undefined, () => {});
   }
 
   getChildren(node?: LayerNode): LayerNode[] {
@@ -81,8 +93,10 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
     const [{ name, rows, cols, dtype }] = tensors;
     return [
       children ? `${label}: ${children.length} layers` : `${name}\n${rows} × ${cols}, ${dtype}`,
-      sensitivity !== undefined && `${children ? 'Mean sensitivity' : 'Sensitivity'} ${formatFigure(sensitivity)}: ${report?.measure} with ${report?.setting}`,
-      result && `${result.method}: ${formatPercent(result.sparsity)} removed, ${result.errorKind} error ${formatFigure(result.error)}`,
+      sensitivity !== undefined &&
+        `${children ? 'Mean sensitivity' : 'Sensitivity'} ${formatFigure(sensitivity)}: ${report?.measure} with ${report?.setting}`,
+      result &&
+        `${result.method}: ${formatPercent(result.sparsity)} removed, ${result.errorKind} error ${formatFigure(result.error)}`,
     ]
       .filter(Boolean)
       .join('\n');
@@ -92,14 +106,20 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
     const { id, label, tensors, children, sensitivity, result } = node;
     const item = new vscode.TreeItem(label, vscode.TreeItemCollapsibleState[children ? 'Collapsed' : 'None']);
     const compressed = (children ?? [node]).filter((layer) => layer.result).length;
-    const done = result ? `${result.structure} ${result.method}` : compressed > 0 && `${compressed}/${tensors.length} compressed`;
+    const done = result
+      ? `${result.structure} ${result.method}`
+      : compressed > 0 && `${compressed}/${tensors.length} compressed`;
     item.id = id;
     item.description = [sensitivity !== undefined && formatFigure(sensitivity), done].filter(Boolean).join(' · ');
     item.tooltip = this.tooltipOf(node);
-    item.iconPath = sensitivity === undefined ? new vscode.ThemeIcon(children ? 'layers' : 'table') : meter(sensitivity / (this.highest || 1));
+    item.iconPath =
+      sensitivity === undefined
+        ? new vscode.ThemeIcon(children ? 'layers' : 'table')
+        : meter(sensitivity / (this.highest || 1));
     item.contextValue = compressed > 0 ? 'compressedLayer' : 'layer';
     item.accessibilityInformation = { label: `${label} ${item.description}`.trim() };
-    if (!children) item.command = { command: 'sparselens.showLayer', title: 'Show Layer', arguments: [{ tensor: tensors[0].name }] };
+    if (!children)
+      item.command = { command: 'sparselens.showLayer', title: 'Show Layer', arguments: [{ tensor: tensors[0].name }] };
     return item;
   }
 

@@ -17,7 +17,11 @@ function statusOf({ model, state, work: { activity } }: CheckpointDocument): str
 
 export function registerStatus(documents: Documents): vscode.Disposable {
   const item = vscode.window.createStatusBarItem('sparselens.status', vscode.StatusBarAlignment.Right, 100);
-  Object.assign(item, { name: 'SparseLens', tooltip: 'Show the SparseLens side bar', command: 'workbench.view.extension.sparselens' });
+  Object.assign(item, {
+    name: 'SparseLens',
+    tooltip: 'Show the SparseLens side bar',
+    command: 'workbench.view.extension.sparselens',
+  });
   const context = new Map<string, boolean>();
   const listener = documents.onDidChange(() => {
     const document = documents.active;
@@ -25,7 +29,11 @@ export function registerStatus(documents: Documents): vscode.Disposable {
     item.text = status ?? '';
     if (status) item.show();
     else item.hide();
-    const keys = { documentOpen: !!document?.model, busy: !!document?.work.activity, stepsPending: document?.isApplied === false };
+    const keys = {
+      documentOpen: !!document?.model,
+      busy: !!document?.work.activity,
+      stepsPending: document?.isApplied === false,
+    };
     for (const [key, value] of Object.entries(keys)) {
       if (context.get(key) !== value) void vscode.commands.executeCommand('setContext', `sparselens.${key}`, value);
       context.set(key, value);

@@ -36,7 +36,11 @@ export function registerStepsTree(documents: Documents): vscode.Disposable {
         tooltip: JSON.stringify(step, null, 2),
         iconPath: new vscode.ThemeIcon(documents.active?.isApplied ? 'check' : 'circle-large-outline'),
         contextValue: 'step',
-        command: step.layers && { command: 'sparselens.showLayer', title: 'Show Layer', arguments: [{ tensor: step.layers[0] }] },
+        command: step.layers && {
+          command: 'sparselens.showLayer',
+          title: 'Show Layer',
+          arguments: [{ tensor: step.layers[0] }],
+        },
       }),
     },
   });
