@@ -3,7 +3,7 @@ import { type Monitor, partOf } from '../../base/monitor';
 import type { TensorEntry } from '../../formats/output';
 import { writeSafetensors } from '../../formats/safetensors/write';
 import type { Statistics } from '../../methods/statistics';
-import { checkTarget } from '../export/export';
+import { checkTarget } from '../export/target';
 import { selectLayers } from '../selection';
 import { loadStatistics } from '../stored';
 import { DENSE } from '../weights';
@@ -23,7 +23,7 @@ export async function writeStatistics(
   monitor: Monitor,
 ): Promise<string[]> {
   const { model, cache, source } = workspace;
-  checkTarget(model, path, 'file');
+  checkTarget(model.checkpoint, path, false);
   await prepareSource(workspace, monitor);
   const inputs = source.inputsOf(selectLayers(model, patterns));
   const layers = inputs.flatMap((input) => input.layers);
