@@ -19,4 +19,5 @@ pub mod select;
 pub mod support_solve;
 pub mod sweep;
 pub mod sweep_factor;
+pub mod tiles;
 pub mod unfold;

@@ -1,0 +1,72 @@
+// The dense and the compressed weights' histograms, overlaid.
+import type { ViewRequests } from '../../src/protocol/views';
+import type { Checkpoint } from '../common/checkpoint';
+import { el, fill, setAttributes } from '../common/dom';
+import { formatInteger, formatPercent, formatValue } from '../common/format';
+import { engine, Latest } from '../common/host';
+import { type Drawing, lineSeries, Plot } from '../common/plot';
+import { theme } from '../common/theme';
+
+type Counted = ViewRequests['histograms']['result'];
+
+function drawingOf({ limit, dense, compressed }: Counted): Drawing {
+  const middle = (bin: number): number => limit * ((2 * bin + 1) / dense.counts.length - 1);
+  const area = (counts: number[], colour: string, opacity: number): Drawing['series'][number] => ({
+    ...lineSeries(counts.map((count, bin) => [middle(bin), count]), colour),
+    stepped: 'middle',
+    fill: 'origin',
+    borderWidth: 1,
+    backgroundColor: `color-mix(in srgb, ${colour} ${opacity}%, transparent)`,
+  });
+  return {
+    series: [...(compressed ? [area(compressed.counts, theme().accent, 50)] : []), area(dense.counts, theme().muted, 22)],
+    x: { min: -limit, max: limit, tick: (value) => (Math.abs(value) === limit ? undefined : formatValue(value, 2)) },
+    y: { hidden: true, min: 0 },
+    describe: (bin) => [
+      `near ${formatValue(middle(bin), 2)}`,
+      `dense ${formatInteger(dense.counts[bin])}`,
+      ...(compressed ? [`compressed ${formatInteger(compressed.counts[bin])}`] : []),
+    ],
+  };
+}
+
+export class Histograms {
+  private readonly plot = new Plot('line', 'histograms', 'Histograms of the dense and the compressed weights');
+  private readonly key = el('div', { class: 'key muted' });
+  private readonly requests = new Latest();
+  readonly element = el(
+    'figure',
+    { class: 'card histograms', testid: 'histogram-card' },
+    el('figcaption', {}, 'Non-zero weights'),
+    this.plot.element,
+    this.key,
+  );
+  private asked = '';
+
+  show(checkpoint: Checkpoint, tensor: string): void {
+    const layer = { ...checkpoint.layerRef(tensor), statistics: undefined };
+    const key = JSON.stringify([checkpoint.edition, layer]);
+    if (key === this.asked) return;
+    this.asked = key;
+    const { rows = 1, cols = 1 } = checkpoint.tensors.get(tensor) ?? {};
+    const entry = (name: string, zeros: number): HTMLElement => {
+      const share = zeros / (rows * cols);
+      const attributes = { class: name, testid: `zeros-${name}`, 'data-value': share };
+      return el('span', attributes, zeros > 0 ? `${name}, ${formatPercent(share)} zero` : name);
+    };
+    const settle = (state: string, ...content: (HTMLElement | string)[]): void => {
+      setAttributes(this.element, { 'data-state': state });
+      fill(this.key, ...content);
+    };
+    setAttributes(this.element, { 'data-state': 'loading' });
+    this.requests.ask(
+      () => engine.call('histograms', { layer }),
+      (counted) => {
+        const { dense, compressed } = counted;
+        settle('drawn', entry('dense', dense.zeros), ...(compressed ? [entry('compressed', compressed.zeros)] : []));
+        this.plot.draw(() => drawingOf(counted));
+      },
+      (message) => settle('failed', message),
+    );
+  }
+}

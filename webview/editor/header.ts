@@ -1,0 +1,104 @@
+import type { Evaluation, Quality } from '../../src/protocol/reports';
+import { type Checkpoint, commandButton } from '../common/checkpoint';
+import { type Child, Content, el, figure } from '../common/dom';
+import { formatBytes, formatCount, formatInteger, formatPercent, formatValue, plural } from '../common/format';
+import { post } from '../common/host';
+
+const sum = (values: number[]): number => values.reduce((total, value) => total + value, 0);
+
+/** A file with a name as plain as model.safetensors is known by its folder. */
+function titleOf(path: string): string {
+  const [file, folder] = path.split(/[\\/]/).filter(Boolean).reverse();
+  return folder && /^(pytorch_)?model[.-]/.test(file) ? folder : file;
+}
+
+function measureOf(quality: Quality): { name: string; value: number; text: string } {
+  if ('perplexity' in quality) {
+    const name = `perplexity on ${formatInteger(quality.tokens)} tokens, windows of ${quality.length}`;
+    return { name, value: quality.perplexity, text: formatValue(quality.perplexity, 4) };
+  }
+  const samples = plural(quality.samples, 'sample');
+  if ('accuracy' in quality) {
+    return { name: `accuracy on ${samples}`, value: quality.accuracy, text: formatPercent(quality.accuracy) };
+  }
+  return { name: `output distance on ${samples}`, value: quality.distance, text: formatValue(quality.distance) };
+}
+
+function qualityFigure({ dense, compressed }: Evaluation): HTMLElement {
+  const [before, after] = [measureOf(dense), measureOf(compressed ?? dense)];
+  const element = figure('quality', after.name, after.text, after.value);
+  const attributes = { class: 'muted', testid: 'dense-quality', 'data-value': before.value };
+  element.lastElementChild?.append(el('span', attributes, compressed ? ` · dense ${before.text}` : ' dense'));
+  return element;
+}
+
+function calibrationFigure({ model, state }: Checkpoint): HTMLElement {
+  const title = model.cannotRun ?? 'Choose the calibration data';
+  const link = el('button', { class: 'link', title, testid: 'command-chooseCalibration' }, state.calibration);
+  link.addEventListener('click', () => post({ type: 'command', command: 'chooseCalibration' }));
+  const element = figure('calibration', 'calibration', '');
+  element.lastElementChild?.append(link);
+  return element;
+}
+
+function headerContent(checkpoint: Checkpoint): Child[] {
+  const { model, state, tensors } = checkpoint;
+  const sizeOf = (name: string): number => (tensors.get(name)?.rows ?? 0) * (tensors.get(name)?.cols ?? 0);
+  const weights = sum(model.tensors.map(({ name }) => sizeOf(name)));
+  const layers = model.tensors.filter(({ name, compressible }) => compressible || checkpoint.layers.has(name));
+  const removed = sum(state.layers.map(({ name, sparsity }) => sparsity * sizeOf(name)));
+  const sparsity = removed / (sum(layers.map(({ name }) => sizeOf(name))) || 1);
+  const facts = [
+    model.architecture,
+    `${formatCount(weights)} weights`,
+    `${formatBytes(sum(model.tensors.map(({ bytes }) => bytes)))} ${model.format}`,
+  ];
+  const progress = `${state.layers.length} of ${layers.length}${removed > 0 ? ` · ${formatPercent(sparsity)} sparse` : ''}`;
+  return [
+    el(
+      'div',
+      { class: 'title' },
+      el('h1', { title: model.path, testid: 'model-name' }, titleOf(model.path)),
+      el('span', { class: 'muted', testid: 'model-facts' }, facts.filter(Boolean).join(' · ')),
+    ),
+    el(
+      'dl',
+      { class: 'figures' },
+      calibrationFigure(checkpoint),
+      figure('compressed-layers', 'layers compressed', progress, state.layers.length),
+      state.evaluation && qualityFigure(state.evaluation),
+    ),
+    el(
+      'div',
+      { class: 'actions' },
+      !model.cannotRun && commandButton('Evaluate', 'evaluate'),
+      commandButton('Compress…', 'compressModel', undefined, true),
+      commandButton('Export…', 'export'),
+    ),
+  ];
+}
+
+function problemsContent(problems: string[]): Child[] {
+  if (problems.length === 0) return [];
+  return [
+    el(
+      'details',
+      { class: 'problems', testid: 'problems', open: problems.length <= 2 },
+      el('summary', {}, `${plural(problems.length, 'problem')} in this checkpoint`),
+      el('ul', {}, ...problems.map((problem) => el('li', {}, problem))),
+    ),
+  ];
+}
+
+export class Header {
+  private readonly bar = new Content(el('header', { class: 'header' }));
+  private readonly problems = new Content(el('div'));
+  readonly element = el('div', {}, this.bar.element, this.problems.element);
+
+  show(checkpoint: Checkpoint): void {
+    const { edition, state, model } = checkpoint;
+    const results = state.layers.map(({ result }) => result);
+    this.bar.update([edition, state.calibration, state.evaluation, results], () => headerContent(checkpoint));
+    this.problems.update([edition], () => problemsContent(model.problems));
+  }
+}

@@ -1,0 +1,71 @@
+// One bar for each layer. A click opens that layer.
+import { type Checkpoint, commandButton } from '../common/checkpoint';
+import { type Child, Content, el, notice } from '../common/dom';
+import { shortName } from '../common/format';
+import { Plot } from '../common/plot';
+import { theme } from '../common/theme';
+import { orderedLayers } from './layer-order';
+import { METRIC_NAMES, type Metric } from './metric';
+
+function emptyContent(metric: Metric): Child[] {
+  const measure = commandButton('Measure Sensitivity', 'measureSensitivity');
+  if (metric.name === 'sensitivity') {
+    return [notice('Sensitivity is not measured yet', 'It shows which layers suffer most from pruning.', measure)];
+  }
+  const advice = 'Right-click one and choose Prune Layer…, or first see which suffer most.';
+  return [notice('No layer is compressed yet', advice, measure)];
+}
+
+export class LayerChart {
+  private readonly title = el('h2');
+  private readonly subtitle = el('span', { class: 'muted' });
+  private readonly plot = new Plot('bar', 'layer-chart', 'A bar for each layer; the tensor table lists the same figures');
+  private readonly empty = new Content(el('div', { class: 'empty' }));
+  readonly element = el(
+    'section',
+    { class: 'layer-chart' },
+    el('div', { class: 'section-heading' }, this.title, this.subtitle),
+    this.plot.element,
+    this.empty.element,
+  );
+
+  constructor(private readonly select: (tensor: string) => void) {}
+
+  show(checkpoint: Checkpoint, metric: Metric): void {
+    const layers = orderedLayers(checkpoint);
+    const blank = metric.values.size === 0;
+    const inBlocks = layers.some(({ block }) => block !== undefined);
+    this.element.hidden = layers.length === 0;
+    this.element.classList.toggle('blank', blank);
+    this.title.textContent = `${METRIC_NAMES[metric.name]} per layer`;
+    this.subtitle.textContent = blank ? '' : `${metric.title}, ${inBlocks ? 'block by block' : 'in the order of the file'}`;
+    this.plot.element.hidden = blank;
+    this.empty.element.hidden = !blank;
+    this.empty.update([metric.name], () => emptyContent(metric));
+    const values = layers.map(({ name }) => metric.values.get(name) ?? null);
+    const { selected } = checkpoint;
+    const top = 1.05 * values.reduce((most: number, value) => Math.max(most, value ?? 0), 0) || 1;
+    const firstOfBlock = (index: number): string | undefined =>
+      layers[index].block === layers[index - 1]?.block ? undefined : layers[index].block?.toString();
+    const bars = { grouped: false, categoryPercentage: 1 };
+    this.plot.draw(() => ({
+      labels: layers.map((_, index) => String(index + 1)),
+      series: [
+        { ...bars, data: values, backgroundColor: values.map((value) => metric.colour(value ?? 0)), barPercentage: 0.8 },
+        // The selected layer's column, which also shows where a layer without a bar is.
+        {
+          ...bars,
+          data: layers.map((layer) => (layer === selected ? top : null)),
+          backgroundColor: theme().line,
+          borderColor: theme().text,
+          borderWidth: { top: 3 },
+          barPercentage: 1,
+        },
+      ],
+      x: { type: 'category', tick: inBlocks ? firstOfBlock : undefined },
+      y: { min: 0, max: top, tick: (value) => (value === top ? undefined : metric.format(value)) },
+      describe: (index) => [shortName(layers[index].name), metric.describe(layers[index].name)],
+      pick: (index) => this.select(layers[index].name),
+    }));
+  }
+}

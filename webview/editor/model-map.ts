@@ -1,0 +1,125 @@
+// Every layer as a cell: blocks across, projections down.
+import type { TensorSummary } from '../../src/protocol/reports';
+import type { Checkpoint } from '../common/checkpoint';
+import { Content, el, fill, setAttributes } from '../common/dom';
+import { shortName } from '../common/format';
+import { orderedLayers, roleRank } from './layer-order';
+import type { Metric } from './metric';
+
+/** Layers outside any block are wrapped into rows this long, if there are no blocks to set the width. */
+const WRAP = 12;
+const MOST_BLOCK_LABELS = 8;
+
+interface Row {
+  label: string;
+  cells: (TensorSummary | undefined)[];
+}
+
+function rowsOf(layers: TensorSummary[], blocks: number[]): Row[] {
+  const kinds = new Map<string, { first: TensorSummary; cells: Row['cells'] }>();
+  for (const layer of layers) {
+    if (layer.block === undefined) continue;
+    const kind = layer.name.replace(new RegExp(`(?<!\\d)${layer.block}(?!\\d)`), '*');
+    const row = kinds.get(kind) ?? { first: layer, cells: blocks.map(() => undefined) };
+    kinds.set(kind, row);
+    row.cells[blocks.indexOf(layer.block)] = layer;
+  }
+  const roles = [...kinds.values()].map(({ first }) => first.role);
+  const rows: Row[] = [...kinds]
+    .sort(([, a], [, b]) => roleRank(a.first) - roleRank(b.first))
+    .map(([kind, { first, cells }]) => {
+      const unique = roles.indexOf(first.role) === roles.lastIndexOf(first.role);
+      return { label: unique ? first.role : shortName(kind).replace(/^.*\*\.?/, ''), cells };
+    });
+  const loose = layers.filter(({ block }) => block === undefined);
+  const width = blocks.length || WRAP;
+  for (let start = 0; start < loose.length; start += width) {
+    const cells = loose.slice(start, start + width);
+    rows.push({ label: blocks.length > 0 ? 'other' : `${start + 1}–${start + cells.length}`, cells });
+  }
+  return rows;
+}
+
+const STEPS = new Map([
+  ['ArrowLeft', [0, -1]],
+  ['ArrowRight', [0, 1]],
+  ['ArrowUp', [-1, 0]],
+  ['ArrowDown', [1, 0]],
+]);
+
+export class ModelMap {
+  private readonly grid = new Content(
+    el('div', { class: 'map-grid', role: 'listbox', tabindex: 0, 'aria-label': 'Model map' }),
+  );
+  private readonly legend = el('div', { class: 'legend muted', testid: 'map-legend' });
+  readonly element = el('div', { class: 'model-map', testid: 'model-map' }, this.grid.element, this.legend);
+  private readonly cells = new Map<string, HTMLElement>();
+  private rows: Row[] = [];
+  private selected?: string;
+
+  constructor(private readonly select: (tensor: string) => void) {
+    this.grid.element.addEventListener('keydown', (event) => this.press(event));
+  }
+
+  show(checkpoint: Checkpoint, metric: Metric): void {
+    const layers = orderedLayers(checkpoint);
+    this.element.hidden = layers.length === 0;
+    this.grid.update([checkpoint.edition, layers.map(({ name }) => name)], () => this.build(checkpoint, layers));
+    this.selected = checkpoint.selected?.name;
+    for (const [name, cell] of this.cells) {
+      const value = metric.values.get(name);
+      const label = `${shortName(name)}: ${metric.describe(name)}`;
+      const selected = String(name === this.selected);
+      setAttributes(cell, { title: label, 'aria-label': label, 'aria-selected': selected, 'data-value': value });
+      cell.style.background = value === undefined ? '' : metric.colour(value);
+    }
+    setAttributes(this.grid.element, { 'aria-activedescendant': this.cells.get(this.selected ?? '')?.id });
+    const ramp = el('span', { class: 'ramp' });
+    ramp.style.background = `linear-gradient(to right, ${[0, 0.25, 0.5, 0.75, 1].map((at) => metric.colourAt(at))})`;
+    const [low, high] = metric.range;
+    this.legend.hidden = metric.values.size === 0 || low === high;
+    fill(this.legend, metric.format(low), ramp, metric.format(high));
+  }
+
+  private build(checkpoint: Checkpoint, layers: TensorSummary[]): HTMLElement[] {
+    const blocks = [...new Set(layers.flatMap(({ block }) => block ?? []))];
+    const width = blocks.length || WRAP;
+    this.rows = rowsOf(layers, blocks);
+    this.cells.clear();
+    this.grid.element.style.setProperty('--columns', String(width));
+    const every = [1, 2, 5, 10, 20, 50].find((step) => blocks.length <= step * MOST_BLOCK_LABELS) ?? 100;
+    const label = (text: string, kind: string): HTMLElement =>
+      el('span', { class: `${kind} muted`, title: text, 'aria-hidden': 'true' }, text);
+    const heading = blocks.map((block, index) => label(index % every === 0 ? String(block) : '', 'block'));
+    return [
+      ...(blocks.length > 0 ? [label('block', 'kind'), ...heading] : []),
+      ...this.rows.flatMap((row) => [
+        label(row.label, 'kind'),
+        ...Array.from({ length: width }, (_, index) => this.cell(checkpoint, row.cells[index])),
+      ]),
+    ];
+  }
+
+  private cell(checkpoint: Checkpoint, layer?: TensorSummary): HTMLElement {
+    if (!layer) return el('span');
+    const { name } = layer;
+    const attributes = { class: 'cell', role: 'option', id: `cell-${this.cells.size}`, testid: 'map-cell' };
+    const cell = el('span', { ...attributes, 'data-tensor': name, ...checkpoint.menuFor(name) });
+    cell.addEventListener('click', () => this.select(name));
+    this.cells.set(name, cell);
+    return cell;
+  }
+
+  private press(event: KeyboardEvent): void {
+    const step = STEPS.get(event.key);
+    if (!step) return;
+    event.preventDefault();
+    const isSelected = (cell?: TensorSummary): boolean => cell !== undefined && cell.name === this.selected;
+    const row = this.rows.findIndex(({ cells }) => cells.some(isSelected));
+    const next =
+      row < 0
+        ? this.rows[0]?.cells.find(Boolean)
+        : this.rows[row + step[0]]?.cells[this.rows[row].cells.findIndex(isSelected) + step[1]];
+    if (next) this.select(next.name);
+  }
+}

@@ -1,0 +1,45 @@
+// How each field is coloured and labelled.
+import type { Field, FieldRef } from '../../src/protocol/views';
+import type { MapName } from '../common/colour-maps';
+
+export interface Look {
+  /** On the colour bar. */
+  title: string;
+  map: MapName;
+  /** A size is never negative, a share is from 0 to 1, and a marked size is negative where the weight is pruned. */
+  values: 'signed' | 'size' | 'marked' | 'share' | 'codes';
+  /** For codes: how many there are. */
+  codes?: number;
+}
+
+const signed = (title: string): Look => ({ title, map: 'diverging', values: 'signed' });
+const score = (title: string): Look => ({ title, map: 'importance', values: 'size' });
+const share = (title: string): Look => ({ title, map: 'mask', values: 'share' });
+
+const LOOKS: Record<Field, Look> = {
+  dense: signed('dense weight W'),
+  compressed: signed('compressed weight Ŵ'),
+  change: signed('change Ŵ − W'),
+  error: { title: 'error (Ŵ − W)² ‖x‖² / Σ W² ‖x‖²', map: 'heat', values: 'size' },
+  mask: share('share of weights kept'),
+  energyKept: share('share of Σ W² kept'),
+  nowag: score('NoWag score (W / norms)² ‖x‖²'),
+  magnitude: score('magnitude |W|'),
+  wanda: score('Wanda score |W| ‖x‖'),
+  obs: score('OBS score W² / diag(H⁻¹)'),
+  core: signed('core'),
+  codes: { title: 'code', map: 'importance', values: 'codes' },
+  leftWrapper: signed('A − I'),
+  rightWrapper: signed('B − I'),
+  lowRank: signed('L R'),
+  leftFactor: signed('L'),
+  rightFactor: signed('R'),
+};
+
+/** `masked` says that the result has a mask, and `bits` is that of its grid. */
+export function lookOf({ field, result, statistics }: FieldRef, masked = false, bits = 8): Look {
+  const look = LOOKS[field];
+  if (field === 'error' && !statistics) return { ...look, title: 'weight error (Ŵ − W)² / Σ W²' };
+  if (field === 'codes') return { ...look, codes: 2 ** bits };
+  return look.map === 'importance' && result && masked ? { ...look, map: 'keptOrPruned', values: 'marked' } : look;
+}
