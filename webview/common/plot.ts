@@ -130,7 +130,7 @@ export class Plot {
   }
 }
 
-export function lineSeries(points: [number, number][], colour: string): ChartDataset<'line'> {
+export function lineSeries(points: [number, number][], colour: string): ChartDataset<Kind> {
   const data = points.map(([x, y]) => ({ x, y }));
   return { data, borderColor: colour, backgroundColor: colour, borderWidth: 1.5, pointRadius: data.length > 1 ? 0 : 2 };
 }
