@@ -62,7 +62,10 @@ function show(checkpoint?: Checkpoint): void {
   current = checkpoint;
   if (!page.isConnected) fill(document.body, page);
   const isEmpty = (name: MetricName): boolean => new Metric(name, checkpoint).values.size === 0;
-  const metric = new Metric(choices.metric ?? (state.sensitivity && isEmpty('error') ? 'sensitivity' : 'error'), checkpoint);
+  const metric = new Metric(
+    choices.metric ?? (state.sensitivity && isEmpty('error') ? 'sensitivity' : 'error'),
+    checkpoint,
+  );
   metrics.show(metric.name, isEmpty);
   for (const part of [header, map, chart, table, layer]) part.show(checkpoint, metric);
 }

@@ -67,7 +67,8 @@ export class ColourMap {
     const context = new OffscreenCanvas(MAP_SIZE + 1, 1).getContext('2d') as OffscreenCanvasRenderingContext2D;
     for (let k = 0; k <= MAP_SIZE; k++) {
       const position = negative ? (2 * k) / (MAP_SIZE - 1) - 1 : k / (MAP_SIZE - 1);
-      context.fillStyle = k === MAP_SIZE ? invalid : along(position < 0 && negative ? negative : positive, Math.abs(position));
+      context.fillStyle =
+        k === MAP_SIZE ? invalid : along(position < 0 && negative ? negative : positive, Math.abs(position));
       context.fillRect(k, 0, 1, 1);
     }
     this.bytes = context.getImageData(0, 0, MAP_SIZE + 1, 1).data;

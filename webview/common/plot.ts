@@ -125,7 +125,12 @@ export class Plot {
     }
     const afterDraw = ({ chartArea }: Chart): void =>
       setAttributes(this.element, { 'data-area': JSON.stringify(chartArea) });
-    const configuration: ChartConfiguration<Kind> = { type: this.type, data, options, plugins: [{ id: 'area', afterDraw }] };
+    const configuration: ChartConfiguration<Kind> = {
+      type: this.type,
+      data,
+      options,
+      plugins: [{ id: 'area', afterDraw }],
+    };
     this.chart = new Chart(this.canvas, configuration);
   }
 }

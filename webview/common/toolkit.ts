@@ -27,7 +27,11 @@ function control(tag: string, attributes: Attributes, event: string, listen: (se
   return element;
 }
 
-export function button(content: Exclude<Child, false | undefined>, attributes: Attributes, run: () => void): HTMLElement {
+export function button(
+  content: Exclude<Child, false | undefined>,
+  attributes: Attributes,
+  run: () => void,
+): HTMLElement {
   const element = control('vscode-button', { appearance: 'secondary', ...attributes }, 'click', run);
   element.append(content);
   return element;

@@ -12,14 +12,20 @@ type Counted = ViewRequests['histograms']['result'];
 function drawingOf({ limit, dense, compressed }: Counted): Drawing {
   const middle = (bin: number): number => limit * ((2 * bin + 1) / dense.counts.length - 1);
   const area = (counts: number[], colour: string, opacity: number): Drawing['series'][number] => ({
-    ...lineSeries(counts.map((count, bin) => [middle(bin), count]), colour),
+    ...lineSeries(
+      counts.map((count, bin) => [middle(bin), count]),
+      colour,
+    ),
     stepped: 'middle',
     fill: 'origin',
     borderWidth: 1,
     backgroundColor: `color-mix(in srgb, ${colour} ${opacity}%, transparent)`,
   });
   return {
-    series: [...(compressed ? [area(compressed.counts, theme().accent, 50)] : []), area(dense.counts, theme().muted, 22)],
+    series: [
+      ...(compressed ? [area(compressed.counts, theme().accent, 50)] : []),
+      area(dense.counts, theme().muted, 22),
+    ],
     x: { min: -limit, max: limit, tick: (value) => (Math.abs(value) === limit ? undefined : formatValue(value, 2)) },
     y: { hidden: true, min: 0 },
     describe: (bin) => [

@@ -11,7 +11,11 @@ export class ChoiceBar<Name extends string> {
       tab.addEventListener('click', () => choose(name));
       this.tabs.set(name, tab);
     }
-    this.element = el('div', { class: `tabs ${kind}-tabs`, role: 'tablist', 'aria-label': label }, ...this.tabs.values());
+    this.element = el(
+      'div',
+      { class: `tabs ${kind}-tabs`, role: 'tablist', 'aria-label': label },
+      ...this.tabs.values(),
+    );
     this.element.addEventListener('keydown', ({ key, target }) => {
       if (key !== 'ArrowLeft' && key !== 'ArrowRight') return;
       const tabs = [...this.tabs.values()];

@@ -19,7 +19,11 @@ function emptyContent(metric: Metric): Child[] {
 export class LayerChart {
   private readonly title = el('h2');
   private readonly subtitle = el('span', { class: 'muted' });
-  private readonly plot = new Plot('bar', 'layer-chart', 'A bar for each layer; the tensor table lists the same figures');
+  private readonly plot = new Plot(
+    'bar',
+    'layer-chart',
+    'A bar for each layer; the tensor table lists the same figures',
+  );
   private readonly empty = new Content(el('div', { class: 'empty' }));
   readonly element = el(
     'section',
@@ -38,7 +42,9 @@ export class LayerChart {
     this.element.hidden = layers.length === 0;
     this.element.classList.toggle('blank', blank);
     this.title.textContent = `${METRIC_NAMES[metric.name]} per layer`;
-    this.subtitle.textContent = blank ? '' : `${metric.title}, ${inBlocks ? 'block by block' : 'in the order of the file'}`;
+    this.subtitle.textContent = blank
+      ? ''
+      : `${metric.title}, ${inBlocks ? 'block by block' : 'in the order of the file'}`;
     this.plot.element.hidden = blank;
     this.empty.element.hidden = !blank;
     this.empty.update([metric.name], () => emptyContent(metric));
@@ -51,7 +57,12 @@ export class LayerChart {
     this.plot.draw(() => ({
       labels: layers.map((_, index) => String(index + 1)),
       series: [
-        { ...bars, data: values, backgroundColor: values.map((value) => metric.colour(value ?? 0)), barPercentage: 0.8 },
+        {
+          ...bars,
+          data: values,
+          backgroundColor: values.map((value) => metric.colour(value ?? 0)),
+          barPercentage: 0.8,
+        },
         // The selected layer's column, which also shows where a layer without a bar is.
         {
           ...bars,

@@ -140,7 +140,10 @@ export class LayerView {
     return this.heatmap.element;
   }
 
-  private structureOf(checkpoint: Checkpoint, tensor: string): { value?: Structure; failure?: string; pending?: boolean } {
+  private structureOf(
+    checkpoint: Checkpoint,
+    tensor: string,
+  ): { value?: Structure; failure?: string; pending?: boolean } {
     const layer = checkpoint.layerRef(tensor);
     const { result } = layer;
     if (!result) return {};

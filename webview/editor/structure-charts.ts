@@ -39,9 +39,21 @@ function lossCard(curve: LayerState['curve']): ChartCard {
     draw: () => ({
       series: [
         lineSeries(curve, theme().accent),
-        { ...lineSeries([start, end].map((iteration) => [iteration, first]), theme().muted), borderDash: [3, 3], borderWidth: 1 },
+        {
+          ...lineSeries(
+            [start, end].map((iteration) => [iteration, first]),
+            theme().muted,
+          ),
+          borderDash: [3, 3],
+          borderWidth: 1,
+        },
       ],
-      x: { title: 'iteration', min: start, max: end, tick: (value) => (Number.isInteger(value) ? formatInteger(value) : undefined) },
+      x: {
+        title: 'iteration',
+        min: start,
+        max: end,
+        tick: (value) => (Number.isInteger(value) ? formatInteger(value) : undefined),
+      },
       y: {},
       describe: (index) => [`iteration ${formatInteger(curve[index][0])}`, formatValue(curve[index][1], 4)],
     }),
@@ -56,14 +68,25 @@ export function chartCards({ curve }: LayerState, { groups, grid, spectrum }: St
       type: 'bar',
       title: 'Spectrum of L R',
       detail: `rank ${spectrum.length}`,
-      draw: () => bars(spectrum.map((_, index) => String(index + 1)), spectrum, 'singular value', formatValue),
+      draw: () =>
+        bars(
+          spectrum.map((_, index) => String(index + 1)),
+          spectrum,
+          'singular value',
+          formatValue,
+        ),
     },
     grid && {
       id: 'codes',
       type: 'bar',
       title: 'Weights per code',
       detail: `${grid.codeCounts.filter(Boolean).length} of ${2 ** grid.bits} codes used`,
-      draw: () => counts(grid.codeCounts.map((_, code) => String(code)), grid.codeCounts, 'code'),
+      draw: () =>
+        counts(
+          grid.codeCounts.map((_, code) => String(code)),
+          grid.codeCounts,
+          'code',
+        ),
     },
     groups &&
       groups.patterns.length > 0 && {
@@ -71,7 +94,12 @@ export function chartCards({ curve }: LayerState, { groups, grid, spectrum }: St
         type: 'bar',
         title: 'Groups per pattern',
         detail: `groups of ${groups.size}, 1 = kept`,
-        draw: () => counts(groups.patterns.map(([pattern]) => pattern), groups.patterns.map(([, count]) => count), 'pattern'),
+        draw: () =>
+          counts(
+            groups.patterns.map(([pattern]) => pattern),
+            groups.patterns.map(([, count]) => count),
+            'pattern',
+          ),
       },
   ];
   return cards.filter((card) => card !== false && card !== undefined);

@@ -20,7 +20,11 @@ interface Term {
 }
 
 /** The right-hand side of Ŵ = …, as pictures and the signs between them. */
-function equationOf({ rows, cols }: TensorSummary, layer: LayerState, { wrappers, spectrum, grid }: Structure): (Term | string)[] {
+function equationOf(
+  { rows, cols }: TensorSummary,
+  layer: LayerState,
+  { wrappers, spectrum, grid }: Structure,
+): (Term | string)[] {
   const kinds = [layer.parts.includes('mask') && 'sparse', grid && `${grid.bits}-bit`].filter(Boolean).join(', ');
   const core: Term = { field: 'core', title: 'Core', detail: `${kinds || 'dense'}, ${rows} × ${cols}` };
   const terms: (Term | string)[] = wrappers
@@ -45,15 +49,25 @@ function equationOf({ rows, cols }: TensorSummary, layer: LayerState, { wrappers
 }
 
 function card(kind: string, title: string, detail: string, body: HTMLElement): HTMLElement {
-  const caption = el('figcaption', { title: `${title}: ${detail}` }, el('strong', {}, title), el('span', { class: 'muted' }, detail));
+  const caption = el(
+    'figcaption',
+    { title: `${title}: ${detail}` },
+    el('strong', {}, title),
+    el('span', { class: 'muted' }, detail),
+  );
   return el('figure', { class: `card ${kind}` }, caption, body);
 }
 
 function unitsCard({ headSize, role }: TensorSummary, { size, kept }: NonNullable<Structure['units']>): HTMLElement {
-  const unit = role === 'o' && size === headSize ? 'head' : role === 'conv' ? 'channel' : size === 1 ? 'neuron' : 'group';
+  const unit =
+    role === 'o' && size === headSize ? 'head' : role === 'conv' ? 'channel' : size === 1 ? 'neuron' : 'group';
   const numbered = kept.length <= NUMBERED_UNITS;
   const cells = kept.map((stays, index) =>
-    el('span', { 'data-kept': String(stays), title: `${unit} ${index}: ${stays ? 'kept' : 'removed'}` }, numbered && String(index)),
+    el(
+      'span',
+      { 'data-kept': String(stays), title: `${unit} ${index}: ${stays ? 'kept' : 'removed'}` },
+      numbered && String(index),
+    ),
   );
   const detail = `${formatInteger(kept.filter((stays) => !stays).length)} of ${formatInteger(kept.length)}, drawn hollow`;
   const strip = el('div', { class: numbered ? 'units numbered' : 'units', testid: 'units' }, ...cells);
@@ -63,7 +77,8 @@ function unitsCard({ headSize, role }: TensorSummary, { size, kept }: NonNullabl
 function notesOf({ notes, seconds }: LayerState): HTMLElement {
   const lines = Object.entries({ ...notes, seconds }).map(([key, value]) => {
     const label = key.replace(/(?<=[a-z])[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`);
-    const text = typeof value !== 'number' ? String(value) : Number.isInteger(value) ? formatInteger(value) : formatValue(value);
+    const text =
+      typeof value !== 'number' ? String(value) : Number.isInteger(value) ? formatInteger(value) : formatValue(value);
     return figure(`note-${key}`, label, text);
   });
   return el('dl', { class: 'figures notes' }, ...lines);

@@ -92,7 +92,10 @@ export class TensorTable {
     if (!this.shown) return;
     const { checkpoint, metric } = this.shown;
     const first = Math.max(0, Math.floor(this.scroller.scrollTop / ROW_HEIGHT) - SPARE_ROWS);
-    const inView = this.listed.slice(first, first + Math.ceil(this.scroller.clientHeight / ROW_HEIGHT) + 2 * SPARE_ROWS);
+    const inView = this.listed.slice(
+      first,
+      first + Math.ceil(this.scroller.clientHeight / ROW_HEIGHT) + 2 * SPARE_ROWS,
+    );
     this.painted = new Map(inView.map((tensor) => [tensor, this.painted.get(tensor) ?? this.row(checkpoint, tensor)]));
     const { selected } = checkpoint;
     for (const [offset, [tensor, row]] of [...this.painted].entries()) {

@@ -54,10 +54,26 @@ export function zoomButtons(view: ViewName, heatmap: Heatmap): Child[] {
   };
   const peak = view === 'error' || view === 'change' ? 'worst' : 'largest';
   return [
-    iconButton(ICONS.zoomOut, 'Zoom out (−)', 'zoom-out', glide((camera) => camera.zoomed(1 / ZOOM_STEP))),
-    iconButton(ICONS.zoomIn, 'Zoom in (+)', 'zoom-in', glide((camera) => camera.zoomed(ZOOM_STEP))),
-    iconButton(ICONS.fit, 'Show the whole matrix (0)', 'zoom-fit', glide((camera) => wholeOf(camera.shape))),
-    view !== 'mask' && iconButton(ICONS.target, `Go to the ${peak}, then the next (W)`, 'go-to-worst', () => heatmap.goToPeak()),
+    iconButton(
+      ICONS.zoomOut,
+      'Zoom out (−)',
+      'zoom-out',
+      glide((camera) => camera.zoomed(1 / ZOOM_STEP)),
+    ),
+    iconButton(
+      ICONS.zoomIn,
+      'Zoom in (+)',
+      'zoom-in',
+      glide((camera) => camera.zoomed(ZOOM_STEP)),
+    ),
+    iconButton(
+      ICONS.fit,
+      'Show the whole matrix (0)',
+      'zoom-fit',
+      glide((camera) => wholeOf(camera.shape)),
+    ),
+    view !== 'mask' &&
+      iconButton(ICONS.target, `Go to the ${peak}, then the next (W)`, 'go-to-worst', () => heatmap.goToPeak()),
     iconButton(ICONS.copy, 'Copy as an image', 'copy-image', () => heatmap.copy()),
   ];
 }

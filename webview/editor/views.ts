@@ -51,11 +51,19 @@ export function fieldOf(view: Exclude<ViewName, 'structure'>, structure?: Struct
   return view === 'importance' ? choices.score : view;
 }
 
-export function explain(lack: Lack, { model }: Checkpoint, tensor: TensorSummary, useMagnitude: () => void): HTMLElement {
+export function explain(
+  lack: Lack,
+  { model }: Checkpoint,
+  tensor: TensorSummary,
+  useMagnitude: () => void,
+): HTMLElement {
   const prune = commandButton('Prune Layer…', 'pruneLayer', tensor.name, true);
   if (lack === 'values') {
     const problem = model.problems.find((text) => text.includes(tensor.name));
-    return notice('This tensor cannot be read', problem ?? `Its ${tensor.dtype} values are missing or of an unknown type.`);
+    return notice(
+      'This tensor cannot be read',
+      problem ?? `Its ${tensor.dtype} values are missing or of an unknown type.`,
+    );
   }
   if (lack === 'result') {
     return notice('This layer is still dense', 'Compress it to see what changes. Every step can be undone.', prune);

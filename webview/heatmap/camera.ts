@@ -78,7 +78,8 @@ export class Camera {
   zoomed(factor: number, x = this.plot.x + this.plot.width / 2, y = this.plot.y + this.plot.height / 2): View {
     const { plot, view, shape } = this;
     const square = Math.min(this.cellWidth, this.cellHeight) * factor;
-    const resized = (cell: number): number => Math.min(LARGEST_CELL, factor > 1 ? Math.max(cell, square) : cell * factor);
+    const resized = (cell: number): number =>
+      Math.min(LARGEST_CELL, factor > 1 ? Math.max(cell, square) : cell * factor);
     const cols = Math.min(shape.cols, plot.width / resized(this.cellWidth));
     const rows = Math.min(shape.rows, plot.height / resized(this.cellHeight));
     const left = view.left + within((x - plot.x) / plot.width, 0, 1) * (view.cols - cols);

@@ -2,7 +2,8 @@
 import { type Camera, type View, wholeOf } from './camera';
 
 export const ZOOM_STEP = 2;
-export const KEY_HELP = 'Arrows pan, + and − zoom, 0 shows all, W goes to the largest value, Enter reads the middle entry.';
+export const KEY_HELP =
+  'Arrows pan, + and − zoom, 0 shows all, W goes to the largest value, Enter reads the middle entry.';
 
 export interface Steerable {
   camera(): Camera | undefined;

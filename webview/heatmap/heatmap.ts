@@ -72,7 +72,11 @@ export class Heatmap implements Steerable {
     this.subject = subject;
     this.readout.hide();
     setAttributes(this.canvas, { 'aria-label': `${look.title} of ${source.tensor}. ${KEY_HELP}` });
-    setAttributes(this.element, { 'data-tensor': source.tensor, 'data-field': source.field, 'data-result': source.result });
+    setAttributes(this.element, {
+      'data-tensor': source.tensor,
+      'data-field': source.field,
+      'data-result': source.result,
+    });
     const key = JSON.stringify([edition, source]);
     if (key !== this.shown.key) {
       this.shown = { key };
@@ -201,7 +205,12 @@ export class Heatmap implements Steerable {
         this.inputNorms.values = values;
         this.redraw();
       };
-      if (inputs) this.norms.ask(() => engine.call('inputNorms', { layer: inputs }), use, () => use(new Float32Array()));
+      if (inputs)
+        this.norms.ask(
+          () => engine.call('inputNorms', { layer: inputs }),
+          use,
+          () => use(new Float32Array()),
+        );
     }
     return !inputs || this.inputNorms.values !== undefined;
   }

@@ -21,8 +21,9 @@ const AXIS = 38;
 const DIGIT = 6.5;
 
 function plotIn(room: Box, { rows, cols }: Shape): Box {
-  const fit = (length: number, count: number): number => Math.max(1, Math.floor(Math.min(length, count * LARGEST_CELL)));
-  return { ...room, width: fit(room.width, cols), height: fit(room.height, rows) };
+  const capped = (length: number, count: number): number =>
+    Math.max(1, Math.floor(Math.min(length, count * LARGEST_CELL)));
+  return { ...room, width: capped(room.width, cols), height: capped(room.height, rows) };
 }
 
 export function thumbnailLayout(width: number, height: number, shape: Shape): Layout {
@@ -37,12 +38,20 @@ export function figureLayout(width: number, height: number, shape: Shape, hasInp
   const y = tall ? strip : 12;
   const below = tall && hasInputs ? strip : 0;
   const beside = wide ? GAP + STRIP + CAPTION : 0;
-  const plot = plotIn({ x, y, width: width - x - beside - 14 - BAR - BAR_LABELS, height: height - y - below - AXIS }, shape);
+  const plot = plotIn(
+    { x, y, width: width - x - beside - 14 - BAR - BAR_LABELS, height: height - y - below - AXIS },
+    shape,
+  );
   const [right, bottom] = [x + plot.width, y + plot.height];
   const across = { x, width: plot.width, height: STRIP };
   return {
     plot,
-    bar: { x: right + beside + 14, y: y + 6, width: BAR, height: Math.max(plot.height, Math.min(240, height - y - 12)) - 12 },
+    bar: {
+      x: right + beside + 14,
+      y: y + 6,
+      width: BAR,
+      height: Math.max(plot.height, Math.min(240, height - y - 12)) - 12,
+    },
     axes: { bottom: bottom + below },
     colMarginal: tall ? { ...across, y: CAPTION } : undefined,
     rowMarginal: wide ? { x: right + GAP, y, width: STRIP, height: plot.height } : undefined,

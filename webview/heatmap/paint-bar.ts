@@ -9,7 +9,8 @@ const SWATCH = 11;
 /** Drops each tick that comes too near one before it in the list. */
 function spaced(ticks: Tick[], least: number): Tick[] {
   const kept: Tick[] = [];
-  for (const tick of ticks) if (kept.every(({ position }) => Math.abs(position - tick.position) >= least)) kept.push(tick);
+  for (const tick of ticks)
+    if (kept.every(({ position }) => Math.abs(position - tick.position) >= least)) kept.push(tick);
   return kept;
 }
 
@@ -22,7 +23,14 @@ function paintRamp({ context, colours, scale, theme }: Scene, bar: Box, upright:
   for (let stop = 0; stop <= 128; stop++) gradient.addColorStop(stop / 128, colours.css(stop / 128));
   const [low, high] = scale.overflows.map((overflows) => (overflows ? POINT : 0));
   context.beginPath();
-  for (const [x, y] of [[0, 0], [length, 0], [length + high, 0.5], [length, 1], [0, 1], [-low, 0.5]]) {
+  for (const [x, y] of [
+    [0, 0],
+    [length, 0],
+    [length + high, 0.5],
+    [length, 1],
+    [0, 1],
+    [-low, 0.5],
+  ]) {
     context.lineTo(x, y * thickness);
   }
   context.closePath();
@@ -73,7 +81,9 @@ function paintFlatLabels(scene: Scene, bar: Box): void {
   for (const { position, label } of spaced(scene.scale.ticks, 38 / bar.width)) {
     const x = bar.x + position * bar.width;
     const margin = 3 * label.length - 6;
-    paintText(scene, label, Math.min(bar.x + bar.width - margin, Math.max(bar.x + margin, x)), bar.y + 15, { size: 10 });
+    paintText(scene, label, Math.min(bar.x + bar.width - margin, Math.max(bar.x + margin, x)), bar.y + 15, {
+      size: 10,
+    });
   }
 }
 

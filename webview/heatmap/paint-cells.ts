@@ -88,7 +88,10 @@ function paintValues(scene: Scene, tile: PlacedTile): void {
       if (position === BLANK) continue;
       Object.assign(context, { fillStyle: colours.ink(position), globalAlpha: value === 0 ? 0.4 : 0.92 });
       const text = formatValue(subject.look.values === 'marked' ? Math.abs(value) : value, digits);
-      const [x, y] = [camera.x(tile.address.col * TILE_SIZE + j + 0.5), camera.y(tile.address.row * TILE_SIZE + i + 0.5)];
+      const [x, y] = [
+        camera.x(tile.address.col * TILE_SIZE + j + 0.5),
+        camera.y(tile.address.row * TILE_SIZE + i + 0.5),
+      ];
       context.fillText(text, x, y, camera.cellWidth - 4);
     }
   }

@@ -33,11 +33,21 @@ function paintAxes(scene: Scene, bottom: number): void {
   const across = shape.rows > 1 ? `input (column)${heads(colHeads)}` : 'index';
   paintText(scene, across, plot.x + plot.width / 2, bottom + 29, title);
   if (shape.rows === 1) return;
-  paintText(scene, `output (row)${heads(rowHeads)}`, 8, plot.y + plot.height / 2, { ...title, upright: true, room: plot.height + 40 });
+  paintText(scene, `output (row)${heads(rowHeads)}`, 8, plot.y + plot.height / 2, {
+    ...title,
+    upright: true,
+    room: plot.height + 40,
+  });
 }
 
 /** Where several values share a pixel, their mean is solid and their largest is pale, so that no spike is lost. */
-function paintProfile(scene: Scene, box: Box, values: Float32Array, heightOf: (value: number) => number, colour: string): void {
+function paintProfile(
+  scene: Scene,
+  box: Box,
+  values: Float32Array,
+  heightOf: (value: number) => number,
+  colour: string,
+): void {
   const { context, camera, layout, theme } = scene;
   const down = box === layout.rowMarginal;
   const [start, count] = down ? [camera.view.top, camera.view.rows] : [camera.view.left, camera.view.cols];

@@ -54,7 +54,10 @@ function logArm(quantiles: Float32Array, count: number): Arm {
   const top = Math.log10(at(quantiles, 1) || 1);
   const bottom = Math.min(top - 1, Math.max(top - MOST_DECADES, Math.log10(at(quantiles, LOG_BOTTOM))));
   const decades = roundNumbers(bottom, top, count, 1);
-  const powers = decades.length > 2 ? decades : roundNumbers(bottom - 1, top, MOST_DECADES, 1).flatMap((power) => [power, power + Math.log10(3)]);
+  const powers =
+    decades.length > 2
+      ? decades
+      : roundNumbers(bottom - 1, top, MOST_DECADES, 1).flatMap((power) => [power, power + Math.log10(3)]);
   const marks = powers.filter((power) => power > bottom && power <= top).map((power) => 10 ** power);
   return { position: (size) => (Math.log10(size) - bottom) / (top - bottom), marks, overflows: false };
 }
@@ -75,7 +78,12 @@ function percentileArm(quantiles: Float32Array): Arm {
 
 const ARMS = { linear: linearArm, log: logArm, percentile: percentileArm };
 
-function withTicks(position: Scale['position'], marks: number[], overflows: Scale['overflows'], label = (mark: number): string => formatValue(mark, 2)): Scale {
+function withTicks(
+  position: Scale['position'],
+  marks: number[],
+  overflows: Scale['overflows'],
+  label = (mark: number): string => formatValue(mark, 2),
+): Scale {
   return {
     position: (value) => (Number.isFinite(value) ? position(value) : Number.NaN),
     ticks: marks.map((mark) => ({ position: position(mark), label: label(mark) })),
@@ -88,7 +96,12 @@ function shareScale(quantiles: Float32Array): Scale {
   let [low, high] = [at(quantiles, 0.005), at(quantiles, 0.995)];
   if (low < 0.25 || high - low < 1e-3) [low, high] = [0, 1];
   const percent = (mark: number): string => `${Number((100 * mark).toFixed(2))}%`;
-  return withTicks((share) => clamp((share - low) / (high - low)), roundNumbers(low, high, 5), [low > 0, high < 1], percent);
+  return withTicks(
+    (share) => clamp((share - low) / (high - low)),
+    roundNumbers(low, high, 5),
+    [low > 0, high < 1],
+    percent,
+  );
 }
 
 /** `quantiles` are those of the magnitudes, as in `Tile`. */

@@ -54,7 +54,12 @@ export interface TextStyle {
 export function paintText({ context, theme }: Scene, text: string, x: number, y: number, style: TextStyle = {}): void {
   const { align = 'center', baseline = 'middle', colour = theme.muted, size = 11, upright, room = Infinity } = style;
   context.save();
-  Object.assign(context, { textAlign: align, textBaseline: baseline, fillStyle: colour, font: `${size}px ${theme.font}` });
+  Object.assign(context, {
+    textAlign: align,
+    textBaseline: baseline,
+    fillStyle: colour,
+    font: `${size}px ${theme.font}`,
+  });
   let shown = text;
   for (let end = text.length - 1; end > 0 && context.measureText(shown).width > room; end--) {
     shown = `${text.slice(0, end)}…`;

@@ -5,7 +5,12 @@ import { lookOf } from './looks';
 import type { ScaleKind } from './scale';
 import type { Guide, Subject } from './scene';
 
-export const SCORE_NAMES: Record<Score, string> = { nowag: 'NoWag', magnitude: 'Magnitude', wanda: 'Wanda', obs: 'OBS' };
+export const SCORE_NAMES: Record<Score, string> = {
+  nowag: 'NoWag',
+  magnitude: 'Magnitude',
+  wanda: 'Wanda',
+  obs: 'OBS',
+};
 
 /** Fields whose rows and columns are not those of the layer. */
 const OWN_SHAPE: readonly Field[] = ['leftWrapper', 'rightWrapper', 'leftFactor', 'rightFactor'];

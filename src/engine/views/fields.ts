@@ -17,7 +17,11 @@ function partOf<Name extends Part>(layer: LayerData, name: Name): NonNullable<Co
 }
 
 function bytesAsRows(bytes: Uint8Array, cols: number): ReadRows {
-  return (start, end) => ({ rows: end - start, cols, data: new Float32Array(bytes.subarray(start * cols, end * cols)) });
+  return (start, end) => ({
+    rows: end - start,
+    cols,
+    data: new Float32Array(bytes.subarray(start * cols, end * cols)),
+  });
 }
 
 function sizes(layer: LayerData, read: ReadRows): Plane {

@@ -34,18 +34,20 @@ export class LayerData {
   }
 
   /** Remembers something computed from this tensor and from `causes`, which must name any handle that it reads. */
-  remember<Value>(causes: unknown[], compute: () => Value, store: Recent = this.memory.summaries): Value {
-    return store.get([fingerprintOf(this.model), this.ref.tensor, ...causes], compute);
+  remember<Value>(causes: unknown[], compute: () => Value): Value {
+    return this.memory.summaries.get([fingerprintOf(this.model), this.ref.tensor, ...causes], compute);
+  }
+
+  /** `remember`, for a whole matrix. */
+  hold(causes: unknown[], compute: () => Matrix): Matrix {
+    return this.memory.matrices.get([fingerprintOf(this.model), this.ref.tensor, ...causes], compute);
   }
 
   readonly dense: ReadRows = (start, end) => {
     const { name, rows, cols, transposed } = this.tensor;
     if (rows * cols > HELD_VALUES && !transposed) return this.model.readMatrix(name, start, end);
-    return rowsOf(
-      this.remember(['dense'], () => this.model.readMatrix(name), this.memory.matrices),
-      start,
-      end,
-    );
+    const whole = this.hold(['dense'], () => this.model.readMatrix(name));
+    return rowsOf(whole, start, end);
   };
 
   private stored(): { result: Compressed; expanded?: Matrix } {

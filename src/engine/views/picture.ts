@@ -67,7 +67,10 @@ export class Picture {
       }
       const sorted = sample.subarray(0, length).sort();
       const { largest } = this.surveyed();
-      return Float32Array.from({ length: QUANTILES }, (_, k) => sorted[Math.floor((k * length) / (QUANTILES - 1))] ?? largest);
+      return Float32Array.from(
+        { length: QUANTILES },
+        (_, k) => sorted[Math.floor((k * length) / (QUANTILES - 1))] ?? largest,
+      );
     });
   }
 
@@ -75,7 +78,12 @@ export class Picture {
     const shape = this.shapeAt(level);
     const [top, left] = [row * TILE_SIZE, col * TILE_SIZE];
     const counts = [level.rowLevel, level.colLevel, row, col].every((count) => Number.isInteger(count) && count >= 0);
-    if (!counts || Math.max(level.rowLevel, level.colLevel) > HIGHEST_LEVEL || top >= shape.rows || left >= shape.cols) {
+    if (
+      !counts ||
+      Math.max(level.rowLevel, level.colLevel) > HIGHEST_LEVEL ||
+      top >= shape.rows ||
+      left >= shape.cols
+    ) {
       throw new InputError(`${this.layer.ref.tensor} has no such tile.`);
     }
     // Rows are read whole, so the tiles beside this one come at no further cost.
