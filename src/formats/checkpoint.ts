@@ -1,3 +1,5 @@
+import type { InputFile } from './input-file';
+
 export type FormatId = 'safetensors' | 'gguf' | 'onnx' | 'pytorch' | 'numpy';
 
 export interface TensorInfo {
@@ -11,6 +13,17 @@ export interface TensorInfo {
   readonly decodable: boolean;
   /** False for integer and boolean tensors, which are never weights. */
   readonly real: boolean;
+}
+
+/** A tensor that lies row-major in one run of bytes of a file. */
+export interface StoredTensor {
+  readonly name: string;
+  readonly dtype: string;
+  readonly shape: readonly number[];
+  readonly file: InputFile;
+  /** From the start of the file. */
+  readonly offset: number;
+  readonly bytes: number;
 }
 
 /** A checkpoint opened from its header. Values are read on demand, and its files are never written. */
@@ -32,5 +45,7 @@ export interface Checkpoint {
    * dimension. Throws InputError if the tensor is not decodable.
    */
   readFloats(name: string, start?: number, end?: number): Float32Array;
+  /** Where the tensor can be copied from byte for byte, if anywhere: itself, or its codes followed by their scales. */
+  storedAs?(name: string): readonly StoredTensor[] | undefined;
   close(): void;
 }

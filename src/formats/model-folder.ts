@@ -1,5 +1,5 @@
 // What Hugging Face keeps beside the weights: config.json, and the index of a sharded checkpoint.
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync, type Stats, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { z } from 'zod';
 import { InputError } from '../base/errors';
@@ -7,7 +7,15 @@ import { readJson } from '../base/text';
 import type { Checkpoint } from './checkpoint';
 
 export const CONFIG_FILE = 'config.json';
+export const WEIGHTS_FILE = 'model.safetensors';
 export const INDEX_SUFFIX = '.index.json';
+export const SHARD_NAME = /-\d+-of-\d+(\.\w+)$/;
+
+/** Settings, vocabularies, templates, code and notices; not weights in any format, nor recipes. */
+const COMPANION =
+  /^(?!\.)(?!.*\.(index|sparselens)\.json$)(.*\.(json|txt|model|tiktoken|jinja|py|md)|LICENSE.*|NOTICE.*)$/i;
+/** The later stages of a Sentence Transformers model, and further chat templates. */
+const COMPANION_FOLDER = /^(\d+_\w+|additional_chat_templates)$/;
 
 const INDEX = z.object({ weight_map: z.record(z.string(), z.string()) });
 
@@ -37,4 +45,21 @@ export function shardPaths(index: string): string[] {
     if (!existsSync(path)) throw new InputError(`${index} names the shard ${name}, which is missing.`);
     return path;
   });
+}
+
+export function indexFileName(shard: string): string {
+  return shard.replace(SHARD_NAME, '$1') + INDEX_SUFFIX;
+}
+
+/** The files, relative to the folder, that a copy of the model needs beside its weights. */
+export function companionFiles(folder: string): string[] {
+  const statOf = (name: string): Stats | undefined => statSync(join(folder, name), { throwIfNoEntry: false });
+  return readdirSync(folder)
+    .flatMap((name) => {
+      if (COMPANION.test(name)) return [name];
+      const listed = COMPANION_FOLDER.test(name) && statOf(name)?.isDirectory();
+      return listed ? readdirSync(join(folder, name)).map((inner) => `${name}/${inner}`) : [];
+    })
+    .filter((name) => statOf(name)?.isFile())
+    .sort();
 }

@@ -5,11 +5,10 @@ import { explainFileError, InputError } from '../base/errors';
 import type { Checkpoint } from './checkpoint';
 import { SPLIT_NAME } from './gguf/read';
 import { InputFile } from './input-file';
-import { CONFIG_FILE, INDEX_SUFFIX, shardPaths } from './model-folder';
+import { CONFIG_FILE, INDEX_SUFFIX, indexFileName, SHARD_NAME, shardPaths } from './model-folder';
 import { FORMATS, type Format } from './table';
 
 const STANDARD_NAME = /^(model|pytorch_model)\.\w+(\.index\.json)?$/i;
-const SHARD_NAME = /-\d+-of-\d+(\.\w+)$/;
 
 function statOf(path: string): Stats {
   try {
@@ -51,7 +50,7 @@ function weightsIn(folder: string): string {
 
 /** A shard's index, if it has one; else the file itself. */
 function indexOf(file: string): string {
-  const index = file.replace(SHARD_NAME, '$1') + INDEX_SUFFIX;
+  const index = indexFileName(file);
   return SHARD_NAME.test(file) && existsSync(index) ? index : file;
 }
 

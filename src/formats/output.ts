@@ -1,5 +1,7 @@
 // What the writers share: tensors whose bytes come on demand, and a file written from them in chunks.
-import { closeSync, openSync, writeFileSync } from 'node:fs';
+import { closeSync, openSync, statSync, writeFileSync } from 'node:fs';
+import { InputFile } from './input-file';
+import { bytesOf } from './storage-types';
 
 export interface TensorEntry {
   readonly name: string;
@@ -12,33 +14,58 @@ export interface TensorEntry {
   data(): ArrayBufferView | Iterable<ArrayBufferView>;
 }
 
-/** Told the size of each chunk written. It may throw to end the writing. */
-export type OnWritten = (bytes: number) => void;
+/** A file whose size is known before any of it is made. */
+export interface OutputFile {
+  readonly bytes: number;
+  chunks(): Iterable<Uint8Array>;
+}
 
-/** The entry's data, checked against the size that the header states for it. */
-export function* dataOf(entry: TensorEntry, bytes: number): Generator<ArrayBufferView> {
-  const data = entry.data();
-  let given = 0;
-  for (const chunk of ArrayBuffer.isView(data) ? [data] : data) {
-    given += chunk.byteLength;
-    yield chunk;
-  }
-  if (given !== bytes) throw new Error(`${entry.name} has ${given} bytes, not ${bytes}.`);
+export function entryBytes({ bytes, dtype, shape }: TensorEntry): number {
+  return bytes ?? bytesOf(dtype, shape);
 }
 
 /** Node writes less than 2 GiB in a call. */
-const MOST_PER_WRITE = 1 << 26;
+const MOST_PER_CHUNK = 1 << 26;
 
-export function writeChunks(path: string, chunks: Iterable<ArrayBufferView>, onWritten?: OnWritten): void {
+/** The entry's data, checked against the size that the header states for it. */
+export function* dataOf(entry: TensorEntry): Generator<Uint8Array> {
+  const data = entry.data();
+  let given = 0;
+  for (const { buffer, byteOffset, byteLength } of ArrayBuffer.isView(data) ? [data] : data) {
+    given += byteLength;
+    for (let done = 0; done < byteLength; done += MOST_PER_CHUNK) {
+      yield new Uint8Array(buffer, byteOffset + done, Math.min(MOST_PER_CHUNK, byteLength - done));
+    }
+  }
+  if (given !== entryBytes(entry)) throw new Error(`${entry.name} has ${given} bytes, not ${entryBytes(entry)}.`);
+}
+
+export function textFile(text: string): OutputFile {
+  return { bytes: Buffer.byteLength(text), chunks: () => [Buffer.from(text)] };
+}
+
+export function jsonFile(value: unknown): OutputFile {
+  return textFile(`${JSON.stringify(value, null, 2)}\n`);
+}
+
+export function copiedFile(path: string): OutputFile {
+  return {
+    bytes: statSync(path).size,
+    *chunks() {
+      const file = new InputFile(path);
+      try {
+        yield* file.chunks(0, file.size);
+      } finally {
+        file.close();
+      }
+    },
+  };
+}
+
+export function writeOutputFile(path: string, file: OutputFile): void {
   const descriptor = openSync(path, 'w');
   try {
-    for (const { buffer, byteOffset, byteLength } of chunks) {
-      for (let done = 0; done < byteLength; done += MOST_PER_WRITE) {
-        const length = Math.min(MOST_PER_WRITE, byteLength - done);
-        writeFileSync(descriptor, new Uint8Array(buffer, byteOffset + done, length));
-        onWritten?.(length);
-      }
-    }
+    for (const chunk of file.chunks()) writeFileSync(descriptor, chunk);
   } finally {
     closeSync(descriptor);
   }

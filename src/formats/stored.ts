@@ -2,24 +2,18 @@
 import { InputError } from '../base/errors';
 import { didYouMean } from '../base/suggest';
 import { decodeInto } from '../linalg/codec';
-import type { Checkpoint, TensorInfo } from './checkpoint';
-import { CHUNK_BYTES, type InputFile } from './input-file';
+import type { Checkpoint, StoredTensor, TensorInfo } from './checkpoint';
+import { CHUNK_BYTES } from './input-file';
+import type { TensorEntry } from './output';
 import { bytesOf, countOf, findStorageType, storageType } from './storage-types';
 
-export interface StoredTensor {
-  readonly name: string;
-  readonly dtype: string;
-  readonly shape: readonly number[];
-  readonly file: InputFile;
-  /** From the start of the file. */
-  readonly offset: number;
-  readonly bytes: number;
-}
+export type { StoredTensor };
 
 /** A tensor as a checkpoint presents it. */
 export interface TensorSource extends Omit<TensorInfo, 'decodable'> {
   /** Why it cannot be decoded, as a clause. */
   readonly fault?: string;
+  readonly stored?: readonly StoredTensor[];
   /** Fills `values` with indices `start` to `end` of the first dimension. */
   read(values: Float32Array, start: number, end: number): void;
 }
@@ -33,8 +27,9 @@ export function isMissing({ file, offset, bytes }: StoredTensor): boolean {
   return offset + bytes > file.size;
 }
 
-export function chunksOf({ file, offset, bytes }: StoredTensor): Iterable<Uint8Array> {
-  return file.chunks(offset, bytes);
+/** The tensor for a writer, byte for byte. */
+export function copyEntry({ name, dtype, shape, file, offset, bytes }: StoredTensor): TensorEntry {
+  return { name, dtype, shape, bytes, data: () => file.chunks(offset, bytes) };
 }
 
 function faultOf(tensor: StoredTensor): string | undefined {
@@ -73,6 +68,7 @@ export function sourceOf(tensor: StoredTensor): TensorSource {
     bytes,
     real: findStorageType(dtype)?.kind !== 'integer',
     fault: faultOf(tensor),
+    stored: [tensor],
     read: (values, start) => readValues(tensor, values, start * countOf(shape.slice(1))),
   };
 }
@@ -99,7 +95,7 @@ function problemsOf(sources: readonly TensorSource[]): string[] {
 export function tensorAccess(
   path: string,
   sources: readonly TensorSource[],
-): Pick<Checkpoint, 'tensors' | 'problems' | 'readFloats'> {
+): Pick<Checkpoint, 'tensors' | 'problems' | 'readFloats' | 'storedAs'> {
   const byName = new Map<string, TensorSource>();
   for (const source of sources) {
     if (byName.has(source.name)) throw new InputError(`${path} holds two tensors named ${source.name}.`);
@@ -115,6 +111,7 @@ export function tensorAccess(
       decodable: !fault,
     })),
     problems: problemsOf(sources),
+    storedAs: (name) => byName.get(name)?.stored,
     readFloats(name, start = 0, stop) {
       const source = byName.get(name);
       if (!source) throw new InputError(`${path} has no tensor "${name}".${didYouMean(name, [...byName.keys()])}`);

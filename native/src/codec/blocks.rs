@@ -97,8 +97,21 @@ pub fn round_q4_0(values: &[f32; 32]) -> [u8; 18] {
     block
 }
 
+/// Zero is a level if the offset is a whole number of steps, which float16 holds if the step has 7 significant bits.
+fn round_q4_1_through_zero(values: &[f32; 32], low: f32, high: f32) -> [u8; 20] {
+    let step = f16::from_f32((high - low) / 15.0).to_bits();
+    let spare = if step < 128 { 0 } else { 15 };
+    let scale = f16::from_bits((step + spare) & !spare).to_f32();
+    let mut block = block_with(&[scale, -(-low * reciprocal(scale)).round().min(15.0) * scale]);
+    recode_q4_1(values, &mut block);
+    block
+}
+
 pub fn round_q4_1(values: &[f32; 32]) -> [u8; 20] {
     let (low, high) = values.iter().fold((f32::MAX, f32::MIN), |(low, high), v| (low.min(*v), high.max(*v)));
+    if low < 0.0 && values.contains(&0.0) {
+        return round_q4_1_through_zero(values, low, high);
+    }
     let scale = (high - low) / 15.0;
     let (mut block, inverse) = (block_with(&[scale, low]), reciprocal(scale));
     pack_nibbles(&run_of(|j| (((values[j] - low) * inverse + 0.5) as u8).min(15)), &mut block[4..]);

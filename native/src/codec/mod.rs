@@ -1,6 +1,7 @@
 //! Stored bytes to float32 and back, for every storage type that src/formats/storage-types.ts decodes.
 
 mod blocks;
+pub mod fields;
 mod floats;
 mod k_quants;
 
@@ -81,7 +82,7 @@ fn encode_with<const VALUES: usize, const BYTES: usize>(
     );
 }
 
-/// Rounds floats to nearest, ties to even, and blocks as ggml's reference encoders do.
+/// Rounds floats to nearest, ties to even, and blocks as ggml's reference encoders do, except that zeros stay zero.
 #[napi(catch_unwind)]
 pub fn encode_stored(kind: String, values: In<f32>, mut bytes: Out<u8>) {
     match kind.as_str() {
@@ -110,4 +111,16 @@ pub fn recode_blocks(kind: String, values: In<f32>, mut bytes: Out<u8>) {
         "Q8_0" => each(&values, &mut bytes, blocks::recode_q8_0),
         _ => panic!("{kind} cannot be recoded"),
     }
+}
+
+#[napi(catch_unwind)]
+pub fn clamp_finite(mut values: Out<f32>, limit: f64) -> bool {
+    let limit = limit as f32;
+    let mut clamped = false;
+    for value in values.iter_mut() {
+        let outside = value.is_finite() & (value.abs() > limit);
+        *value = if outside { limit.copysign(*value) } else { *value };
+        clamped |= outside;
+    }
+    clamped
 }

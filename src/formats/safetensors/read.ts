@@ -1,8 +1,9 @@
 import type { Checkpoint } from '../checkpoint';
 import { openingFiles } from '../input-file';
 import { configBeside } from '../model-folder';
-import { sourceOf, tensorAccess } from '../stored';
+import { tensorAccess } from '../stored';
 import { readShard, type Shard } from './header';
+import { withScalesApplied } from './quantized';
 
 export interface SafetensorsCheckpoint extends Checkpoint {
   readonly shards: readonly Shard[];
@@ -17,7 +18,13 @@ export function openSafetensors(path: string, files: readonly string[] = [path])
   return openingFiles((open) => {
     const shards = files.map((file) => readShard(open(file)));
     const beside = configBeside(files[0]);
-    const access = tensorAccess(path, shards.flatMap((shard) => shard.tensors).map(sourceOf));
+    const access = tensorAccess(
+      path,
+      withScalesApplied(
+        shards.flatMap((shard) => shard.tensors),
+        beside.config,
+      ),
+    );
     return {
       format: 'safetensors',
       path,

@@ -1,11 +1,7 @@
-import { dataOf, type OnWritten, type TensorEntry, writeChunks } from '../output';
-import { bytesOf, findStorageType } from '../storage-types';
+import { dataOf, entryBytes, type OutputFile, type TensorEntry, writeOutputFile } from '../output';
+import { findStorageType } from '../storage-types';
 
 type Metadata = Readonly<Record<string, string>>;
-
-export function entryBytes({ bytes, dtype, shape }: TensorEntry): number {
-  return bytes ?? bytesOf(dtype, shape);
-}
 
 /** Wider types go first, so that every tensor is aligned for readers that map the file. */
 function inFileOrder(entries: readonly TensorEntry[]): TensorEntry[] {
@@ -31,21 +27,19 @@ function headerOf(entries: readonly TensorEntry[], metadata?: Metadata): Buffer 
   return header;
 }
 
-/** The size of the file that `writeSafetensors` writes. No entry's data is asked for. */
-export function safetensorsBytes(entries: readonly TensorEntry[], metadata?: Metadata): number {
-  return entries.reduce((sum, entry) => sum + entryBytes(entry), headerOf(entries, metadata).length);
+/** Holds one entry's data at a time. Entries of one type are asked for in order. */
+export function safetensorsFile(entries: readonly TensorEntry[], metadata?: Metadata): OutputFile {
+  const header = headerOf(entries, metadata);
+  return {
+    bytes: entries.reduce((sum, entry) => sum + entryBytes(entry), header.length),
+    *chunks() {
+      yield header;
+      for (const entry of inFileOrder(entries)) yield* dataOf(entry);
+    },
+  };
 }
 
-/** Writes straight to `path`, holding one entry's data at a time. Entries of one type are asked for in order. */
-export function writeSafetensors(
-  path: string,
-  entries: readonly TensorEntry[],
-  metadata?: Metadata,
-  onWritten?: OnWritten,
-): void {
-  function* chunks(): Generator<ArrayBufferView> {
-    yield headerOf(entries, metadata);
-    for (const entry of inFileOrder(entries)) yield* dataOf(entry, entryBytes(entry));
-  }
-  writeChunks(path, chunks(), onWritten);
+/** Writes straight to `path`; the caller makes that atomic. */
+export function writeSafetensors(path: string, entries: readonly TensorEntry[], metadata?: Metadata): void {
+  writeOutputFile(path, safetensorsFile(entries, metadata));
 }

@@ -1,0 +1,127 @@
+// A model as Hugging Face lays it out: safetensors files, config.json, and the files that go with them.
+import { statSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import type { Checkpoint } from '../../formats/checkpoint';
+import { CONFIG_FILE, companionFiles, indexFileName, WEIGHTS_FILE } from '../../formats/model-folder';
+import { copiedFile, entryBytes, jsonFile, type OutputFile, type TensorEntry } from '../../formats/output';
+import { isSafetensors } from '../../formats/safetensors/read';
+import { safetensorsFile } from '../../formats/safetensors/write';
+import { findStorageType } from '../../formats/storage-types';
+import { copyEntry } from '../../formats/stored';
+import type { Model, ModelTensor } from '../../models/model';
+import type { ExportJob, OutputFolder } from './layout';
+import { asStored, encodedEntry, type Placement, unreadable, untouchedBytes } from './placement';
+
+type Config = Checkpoint['config'];
+
+export interface Hub {
+  readonly placements: readonly Placement[];
+  readonly config: Config;
+  /** Every file but the weights and their index. */
+  companions(): OutputFolder;
+}
+
+/** The tensors that are written for one of the model's. */
+export type EntriesOf = (placement: Placement) => readonly TensorEntry[];
+
+const FLOAT_TYPES = new Map([
+  ['float64', 'F64'],
+  ['float32', 'F32'],
+  ['float16', 'F16'],
+  ['bfloat16', 'BF16'],
+]);
+/** Transformers refuses a file whose metadata names no framework. */
+export const TORCH_METADATA = { format: 'pt' };
+
+export function hubOf(model: Model): Hub {
+  const { folder, config } = model.checkpoint;
+  const copies = (from: string): [string, OutputFile][] =>
+    companionFiles(from).map((name) => [name, copiedFile(join(from, name))]);
+  return { placements: model.tensors.map(asStored), config, companions: () => new Map(folder ? copies(folder) : []) };
+}
+
+export function whyNoSafetensors(model: Model): string | undefined {
+  return unreadable(model, isSafetensors(model.checkpoint));
+}
+
+/** True if the user opened more than a single file. */
+export function isFolder({ checkpoint: { path, files, format } }: Model): boolean {
+  return (
+    (format === 'safetensors' || format === 'pytorch') &&
+    (files.length > 1 || files[0] !== path || statSync(path).isDirectory())
+  );
+}
+
+/** The tensor's own type if it is a plain float, else the one that the model computes in. */
+export function floatTypeOf({ dtype }: ModelTensor, config: Config): string {
+  return (
+    [...FLOAT_TYPES.values()].find((type) => type === dtype) ??
+    FLOAT_TYPES.get(String(config.dtype ?? config.torch_dtype)) ??
+    'F32'
+  );
+}
+
+/** Whole numbers from a checkpoint that gives them only as floats. */
+function integerEntry({ model }: ExportJob, { name, shape, source }: Placement): TensorEntry {
+  const width = findStorageType(source.dtype)?.blockBytes;
+  const data = (): Uint8Array => {
+    const wide = new Uint8Array(BigInt64Array.from(model.checkpoint.readFloats(source.name), BigInt).buffer);
+    return wide.filter((_, index) => index % 8 < (width ?? 8));
+  };
+  return { name, dtype: width ? source.dtype : 'I64', shape, data };
+}
+
+/** The tensor's dense equivalent; byte for byte if it is untouched, also if it is quantized and `keepsQuantized`. */
+export function denseEntries(
+  job: ExportJob,
+  placement: Placement,
+  config: Config,
+  keepsQuantized = false,
+): TensorEntry[] {
+  const { source, name } = placement;
+  const stored = untouchedBytes(job, placement) ?? [];
+  const dtype = floatTypeOf(source, config);
+  if (stored.length > 1 && keepsQuantized) return stored.map(copyEntry);
+  const copies = isSafetensors(job.model.checkpoint) || !source.real || source.dtype === dtype;
+  if (stored.length === 1 && copies) return [{ ...copyEntry(stored[0]), name }];
+  return [source.real ? encodedEntry(job, placement, dtype) : integerEntry(job, placement)];
+}
+
+/** The config of a model none of whose weights is stored quantized any more. */
+export function withoutQuantization({ checkpoint }: Model, config: Config): Config {
+  if (!checkpoint.tensors.some(({ name }) => (checkpoint.storedAs?.(name)?.length ?? 0) > 1)) return config;
+  const { quantization_config: _, compression_config: __, ...rest } = config;
+  return rest;
+}
+
+/** The weights files by name, with each tensor in the shard that it came from, and the index of several. */
+export function weightFiles({ checkpoint }: Model, hub: Hub, entriesOf: EntriesOf): OutputFolder {
+  const shards = isSafetensors(checkpoint) ? checkpoint.shards : [];
+  if (shards.length < 2) {
+    const name =
+      shards.length === 1 && checkpoint.path !== checkpoint.files[0] ? basename(checkpoint.files[0]) : WEIGHTS_FILE;
+    const metadata = shards.length === 1 ? shards[0].metadata : TORCH_METADATA;
+    return new Map([[name, safetensorsFile(hub.placements.flatMap(entriesOf), metadata)]]);
+  }
+  const files: OutputFolder = new Map();
+  const homes: [string, string][] = [];
+  let totalSize = 0;
+  for (const { file, metadata } of shards) {
+    const entries = hub.placements
+      .filter(({ source }) => checkpoint.storedAs?.(source.name)?.[0].file === file)
+      .flatMap(entriesOf);
+    files.set(basename(file.path), safetensorsFile(entries, metadata));
+    for (const entry of entries) {
+      homes.push([entry.name, basename(file.path)]);
+      totalSize += entryBytes(entry);
+    }
+  }
+  const index = { metadata: { total_size: totalSize }, weight_map: Object.fromEntries(homes) };
+  return files.set(indexFileName(basename(shards[0].file.path)), jsonFile(index));
+}
+
+/** The whole folder. config.json is written anew only if `config` is not the model's own. */
+export function hubFolder(model: Model, hub: Hub, config: Config, entriesOf: EntriesOf): OutputFolder {
+  const folder = new Map([...hub.companions(), ...weightFiles(model, hub, entriesOf)]);
+  return config === hub.config ? folder : folder.set(CONFIG_FILE, jsonFile(config));
+}

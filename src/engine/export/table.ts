@@ -1,0 +1,17 @@
+import { InputError } from '../../base/errors';
+import { didYouMean } from '../../base/suggest';
+import type { Model } from '../../models/model';
+import type { Exporter } from './exporter';
+import { ggufF16, ggufOwnTypes, ggufQ4_0, ggufQ4_1, ggufQ8_0 } from './gguf';
+import { safetensors } from './safetensors';
+
+export const EXPORTERS: readonly Exporter[] = [safetensors, ggufOwnTypes, ggufF16, ggufQ8_0, ggufQ4_0, ggufQ4_1];
+
+/** Without an id, the checkpoint's own format; safetensors for those that are only read. */
+export function exporterFor(model: Model, id?: string): Exporter {
+  const wanted = id?.toLowerCase() ?? model.checkpoint.format;
+  const exporter = EXPORTERS.find((candidate) => candidate.id === wanted);
+  if (exporter || id === undefined) return exporter ?? safetensors;
+  const ids = EXPORTERS.map((candidate) => candidate.id);
+  throw new InputError(`There is no format "${id}".${didYouMean(wanted, ids)} The formats are ${ids.join(', ')}.`);
+}
