@@ -1,4 +1,5 @@
 // GGUF, in the checkpoint's own types or in one that the user names.
+import { InputError } from '../../base/errors';
 import { isGguf } from '../../formats/gguf/read';
 import type { GgufKey } from '../../formats/gguf/values';
 import { ggufFile, ggufKey } from '../../formats/gguf/write';
@@ -6,9 +7,9 @@ import type { OutputFile, TensorEntry } from '../../formats/output';
 import { findStorageType, storageType } from '../../formats/storage-types';
 import { copyEntry } from '../../formats/stored';
 import type { Model, ModelTensor } from '../../models/model';
+import { type GgufModel, toGguf } from './convert/to-gguf';
 import type { Exporter } from './exporter';
 import { exactBlocks } from './gguf-blocks';
-import { type GgufModel, ggufFromHub, whyNoGguf } from './gguf-from-hub';
 import { type ExportJob, laidOutBy } from './layout';
 import { asStored, encodedEntry, type Placement, reordered, unreadable, untouchedBytes } from './placement';
 
@@ -19,11 +20,17 @@ type Target = keyof typeof FILE_TYPES;
 
 const INEXACT = "The checkpoint's quantized type cannot hold the result exactly, so it was written as F16";
 
-function ggufModelOf(model: Model): GgufModel {
-  if (!isGguf(model.checkpoint)) return ggufFromHub(model);
+/** The model as it is or converted; else why it cannot be, as a clause. */
+function ggufModelOf(model: Model): GgufModel | string {
+  if (!isGguf(model.checkpoint)) return toGguf(model);
   // The parts of a split model are written as one file.
   const keys = model.checkpoint.keys.filter((key) => !key.name.startsWith('split.'));
-  return { keys, placements: model.tensors.map(asStored), extras: [] };
+  return { keys, placements: model.tensors.map(asStored), extras: [], warnings: [] };
+}
+
+function refuse(model: Model): string | undefined {
+  const converted = ggufModelOf(model);
+  return typeof converted === 'string' ? `The model cannot become a GGUF file: ${converted}` : unreadable(model, true);
 }
 
 function isQuantized(dtype: string): boolean {
@@ -61,8 +68,8 @@ function targetType(job: ExportJob, placement: Placement, target: Target): strin
 
 function entryOf(job: ExportJob, placement: Placement, dtype: string): TensorEntry {
   const { source, name, rowOrder } = placement;
-  const stored = untouchedBytes(job, placement)?.[0];
-  if (stored?.dtype === dtype) return { ...copyEntry(stored), name };
+  const [stored, scales] = untouchedBytes(job, placement) ?? [];
+  if (stored?.dtype === dtype && !scales) return { ...copyEntry(stored), name };
   const rounded = encodedEntry(job, placement, dtype);
   if (!isQuantized(dtype) || !job.results.names.has(source.name)) return rounded;
   return {
@@ -84,7 +91,10 @@ function withKeys(keys: readonly GgufKey[], changed: readonly GgufKey[]): GgufKe
 }
 
 function layOut(job: ExportJob, target?: Target): OutputFile {
-  const { keys, placements, extras } = ggufModelOf(job.model);
+  const converted = ggufModelOf(job.model);
+  if (typeof converted === 'string') throw new InputError(refuse(job.model));
+  const { keys, placements, extras, warnings } = converted;
+  warnings.forEach(job.warn);
   const entries = placements.map((placement) =>
     entryOf(job, placement, target ? targetType(job, placement, target) : ownType(job, placement)),
   );
@@ -103,8 +113,7 @@ function ggufExporter(target: Target | undefined, caveat: string, gridDefaults?:
     caveat,
     gridDefaults,
     extension: () => '.gguf',
-    refuse: (model) =>
-      isGguf(model.checkpoint) ? unreadable(model, true) : (whyNoGguf(model) ?? unreadable(model, false)),
+    refuse,
     ...laidOutBy((job) => layOut(job, target)),
   };
 }

@@ -1,7 +1,7 @@
 // A model as Hugging Face lays it out: safetensors files, config.json, and the files that go with them.
-import { statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import type { Checkpoint } from '../../formats/checkpoint';
+import { isGguf } from '../../formats/gguf/read';
 import { CONFIG_FILE, companionFiles, indexFileName, WEIGHTS_FILE } from '../../formats/model-folder';
 import { copiedFile, entryBytes, jsonFile, type OutputFile, type TensorEntry } from '../../formats/output';
 import { isSafetensors } from '../../formats/safetensors/read';
@@ -9,56 +9,65 @@ import { safetensorsFile } from '../../formats/safetensors/write';
 import { findStorageType } from '../../formats/storage-types';
 import { copyEntry } from '../../formats/stored';
 import type { Model, ModelTensor } from '../../models/model';
+import { type Hub, TORCH_TYPES, toHub } from './convert/to-hub';
 import type { ExportJob, OutputFolder } from './layout';
 import { asStored, encodedEntry, type Placement, unreadable, untouchedBytes } from './placement';
 
 type Config = Checkpoint['config'];
 
-export interface Hub {
-  readonly placements: readonly Placement[];
-  readonly config: Config;
-  /** Every file but the weights and their index. */
-  companions(): OutputFolder;
-}
-
 /** The tensors that are written for one of the model's. */
 export type EntriesOf = (placement: Placement) => readonly TensorEntry[];
 
-const FLOAT_TYPES = new Map([
-  ['float64', 'F64'],
-  ['float32', 'F32'],
-  ['float16', 'F16'],
-  ['bfloat16', 'BF16'],
-]);
 /** Transformers refuses a file whose metadata names no framework. */
 export const TORCH_METADATA = { format: 'pt' };
 
-export function hubOf(model: Model): Hub {
-  const { folder, config } = model.checkpoint;
+export function moduleOf(weight: string): string {
+  return weight.replace(/\.weight$/, '');
+}
+
+function ownHub({ checkpoint: { folder, config }, tensors }: Model): Hub {
   const copies = (from: string): [string, OutputFile][] =>
     companionFiles(from).map((name) => [name, copiedFile(join(from, name))]);
-  return { placements: model.tensors.map(asStored), config, companions: () => new Map(folder ? copies(folder) : []) };
+  return { placements: tensors.map(asStored), config, companions: new Map(folder ? copies(folder) : []), warnings: [] };
+}
+
+/** The model as it is, or converted from GGUF. One that cannot be converted keeps GGUF's names, with a warning. */
+export function hubOf({ model, warn }: ExportJob): Hub {
+  const hub = isGguf(model.checkpoint) ? toHub(model) : ownHub(model);
+  if (typeof hub !== 'string') {
+    hub.warnings.forEach(warn);
+    return hub;
+  }
+  warn(`The tensors keep GGUF's names and layout, since the model cannot become a Hugging Face folder: ${hub}`);
+  return ownHub(model);
 }
 
 export function whyNoSafetensors(model: Model): string | undefined {
   return unreadable(model, isSafetensors(model.checkpoint));
 }
 
-/** True if the user opened more than a single file. */
-export function isFolder({ checkpoint: { path, files, format } }: Model): boolean {
-  return (
-    (format === 'safetensors' || format === 'pytorch') &&
-    (files.length > 1 || files[0] !== path || statSync(path).isDirectory())
-  );
+/** Why the model cannot be written as a folder that Transformers loads. */
+export function whyNoFolder(model: Model): string | undefined {
+  const { checkpoint } = model;
+  const converted = isGguf(checkpoint) && toHub(model);
+  if (typeof converted === 'string') return `The model cannot become a Hugging Face folder: ${converted}`;
+  const described = converted || (checkpoint.folder && checkpoint.format !== 'onnx');
+  return described
+    ? unreadable(model, false)
+    : `The format needs a Hugging Face model, with ${CONFIG_FILE} beside its weights.`;
+}
+
+/** True if the user opened more than a single file, or a GGUF file that can become a folder. */
+export function isFolder(model: Model): boolean {
+  const { path, files, format } = model.checkpoint;
+  if (format === 'gguf') return typeof toHub(model) !== 'string';
+  return (format === 'safetensors' || format === 'pytorch') && (files.length > 1 || files[0] !== path);
 }
 
 /** The tensor's own type if it is a plain float, else the one that the model computes in. */
-export function floatTypeOf({ dtype }: ModelTensor, config: Config): string {
-  return (
-    [...FLOAT_TYPES.values()].find((type) => type === dtype) ??
-    FLOAT_TYPES.get(String(config.dtype ?? config.torch_dtype)) ??
-    'F32'
-  );
+export function floatTypeOf({ dtype }: ModelTensor, hub: Hub): string {
+  const computed = [...TORCH_TYPES].find(([, name]) => name === (hub.config.dtype ?? hub.config.torch_dtype));
+  return hub.dtype ?? (TORCH_TYPES.has(dtype) ? dtype : (computed?.[0] ?? 'F32'));
 }
 
 /** Whole numbers from a checkpoint that gives them only as floats. */
@@ -72,15 +81,10 @@ function integerEntry({ model }: ExportJob, { name, shape, source }: Placement):
 }
 
 /** The tensor's dense equivalent; byte for byte if it is untouched, also if it is quantized and `keepsQuantized`. */
-export function denseEntries(
-  job: ExportJob,
-  placement: Placement,
-  config: Config,
-  keepsQuantized = false,
-): TensorEntry[] {
+export function denseEntries(job: ExportJob, placement: Placement, hub: Hub, keepsQuantized = false): TensorEntry[] {
   const { source, name } = placement;
   const stored = untouchedBytes(job, placement) ?? [];
-  const dtype = floatTypeOf(source, config);
+  const dtype = floatTypeOf(source, hub);
   if (stored.length > 1 && keepsQuantized) return stored.map(copyEntry);
   const copies = isSafetensors(job.model.checkpoint) || !source.real || source.dtype === dtype;
   if (stored.length === 1 && copies) return [{ ...copyEntry(stored[0]), name }];
@@ -122,6 +126,6 @@ export function weightFiles({ checkpoint }: Model, hub: Hub, entriesOf: EntriesO
 
 /** The whole folder. config.json is written anew only if `config` is not the model's own. */
 export function hubFolder(model: Model, hub: Hub, config: Config, entriesOf: EntriesOf): OutputFolder {
-  const folder = new Map([...hub.companions(), ...weightFiles(model, hub, entriesOf)]);
+  const folder = new Map([...hub.companions, ...weightFiles(model, hub, entriesOf)]);
   return config === hub.config ? folder : folder.set(CONFIG_FILE, jsonFile(config));
 }

@@ -16,6 +16,7 @@ export interface ExportJob {
   readonly results: Results;
   /** Adds the tensor to one warning that is shared by all tensors with the same `sentence`. */
   note(sentence: string, tensor: string): void;
+  warn(message: string): void;
 }
 
 function filesOf(output: OutputFile | OutputFolder): [string, OutputFile][] {
@@ -44,7 +45,8 @@ async function writeFiles(files: readonly [string, OutputFile][], path: string, 
 
 export function laidOutBy(layOut: (job: ExportJob) => OutputFile | OutputFolder): Pick<Exporter, 'bytes' | 'write'> {
   return {
-    bytes: (model, results) => sizeOf(filesOf(layOut({ model, results, note: silentMonitor.warn }))),
+    bytes: (model, results) =>
+      sizeOf(filesOf(layOut({ model, results, note: silentMonitor.warn, warn: silentMonitor.warn }))),
     async write(model, results, path, monitor) {
       const notes = new Map<string, Set<string>>();
       const note: ExportJob['note'] = (sentence, tensor) => {
@@ -56,7 +58,12 @@ export function laidOutBy(layOut: (job: ExportJob) => OutputFile | OutputFolder)
         if (layingOut) monitor.progress(0, 'Preparing the export');
         return results.get(name);
       };
-      const output = layOut({ model, results: { names: results.names, get }, note });
+      const output = layOut({
+        model,
+        results: { names: results.names, get },
+        note,
+        warn: (message) => monitor.warn(message),
+      });
       layingOut = false;
       await writeFiles(filesOf(output), path, monitor);
       for (const [sentence, tensors] of notes) monitor.warn(`${sentence}: ${someOf([...tensors])}.`);

@@ -1,14 +1,15 @@
 // Each result's dense equivalent, in a file or folder laid out as the checkpoint is.
 import type { Checkpoint } from '../../formats/checkpoint';
 import type { OutputFile } from '../../formats/output';
+import type { Hub } from './convert/to-hub';
 import type { Exporter } from './exporter';
 import {
   denseEntries,
   type EntriesOf,
-  type Hub,
   hubFolder,
   hubOf,
   isFolder,
+  moduleOf,
   weightFiles,
   whyNoSafetensors,
   withoutQuantization,
@@ -30,7 +31,7 @@ function configAfter({ model, results, note }: ExportJob, { config }: Hub): Chec
   if (changed.length === 0 || !config.quantization_config) return config;
   if (changed.length === quantized.length) return withoutQuantization(model, config);
   const settings: Record<string, unknown> = { ...config.quantization_config };
-  const modules = changed.map((name) => name.replace(/\.weight$/, ''));
+  const modules = changed.map(moduleOf);
   for (const key of exemptionKeys(settings.quant_method)) {
     settings[key] = [settings[key] ?? 'lm_head', modules].flat();
   }
@@ -38,9 +39,9 @@ function configAfter({ model, results, note }: ExportJob, { config }: Hub): Chec
 }
 
 function layOut(job: ExportJob): OutputFile | OutputFolder {
-  const hub = hubOf(job.model);
+  const hub = hubOf(job);
   const config = configAfter(job, hub);
-  const entriesOf: EntriesOf = (placement) => denseEntries(job, placement, hub.config, true);
+  const entriesOf: EntriesOf = (placement) => denseEntries(job, placement, hub, true);
   if (isFolder(job.model)) return hubFolder(job.model, hub, config, entriesOf);
   const [file] = weightFiles(job.model, hub, entriesOf).values();
   return file;

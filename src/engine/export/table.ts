@@ -1,11 +1,24 @@
 import { InputError } from '../../base/errors';
 import { didYouMean } from '../../base/suggest';
 import type { Model } from '../../models/model';
+import { compressedTensors } from './compressed-tensors';
 import type { Exporter } from './exporter';
 import { ggufF16, ggufOwnTypes, ggufQ4_0, ggufQ4_1, ggufQ8_0 } from './gguf';
+import { peft } from './peft';
 import { safetensors } from './safetensors';
+import { safetensorsSlim } from './slim';
 
-export const EXPORTERS: readonly Exporter[] = [safetensors, ggufOwnTypes, ggufF16, ggufQ8_0, ggufQ4_0, ggufQ4_1];
+export const EXPORTERS: readonly Exporter[] = [
+  safetensors,
+  safetensorsSlim,
+  compressedTensors,
+  peft,
+  ggufOwnTypes,
+  ggufF16,
+  ggufQ8_0,
+  ggufQ4_0,
+  ggufQ4_1,
+];
 
 /** Without an id, the checkpoint's own format; safetensors for those that are only read. */
 export function exporterFor(model: Model, id?: string): Exporter {
