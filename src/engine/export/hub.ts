@@ -8,6 +8,7 @@ import { isSafetensors } from '../../formats/safetensors/read';
 import { safetensorsFile } from '../../formats/safetensors/write';
 import { findStorageType } from '../../formats/storage-types';
 import { copyEntry } from '../../formats/stored';
+import { hasViews, readView, type View } from '../../formats/views';
 import type { Model, ModelTensor } from '../../models/model';
 import { type Hub, TORCH_TYPES, toHub } from './convert/to-hub';
 import type { ExportJob, OutputFolder } from './layout';
@@ -80,6 +81,11 @@ function integerEntry({ model }: ExportJob, { name, shape, source }: Placement):
   return { name, dtype: width ? source.dtype : 'I64', shape, data };
 }
 
+function viewOf({ checkpoint }: Model, name: string): View | undefined {
+  const files = hasViews(checkpoint) ? checkpoint.viewFiles : [];
+  return files.flatMap(({ views }) => views).find((view) => view.name === name);
+}
+
 /** The tensor's dense equivalent; byte for byte if it is untouched, also if it is quantized and `keepsQuantized`. */
 export function denseEntries(job: ExportJob, placement: Placement, hub: Hub, keepsQuantized = false): TensorEntry[] {
   const { source, name } = placement;
@@ -88,6 +94,8 @@ export function denseEntries(job: ExportJob, placement: Placement, hub: Hub, kee
   if (stored.length > 1 && keepsQuantized) return stored.map(copyEntry);
   const copies = isSafetensors(job.model.checkpoint) || !source.real || source.dtype === dtype;
   if (stored.length === 1 && copies) return [{ ...copyEntry(stored[0]), name }];
+  const view = copies && !job.results.names.has(source.name) ? viewOf(job.model, source.name) : undefined;
+  if (view) return [{ name, dtype: view.dtype, shape: view.shape, data: () => readView(view) }];
   return [source.real ? encodedEntry(job, placement, dtype) : integerEntry(job, placement)];
 }
 
