@@ -3,6 +3,7 @@
 //! A kernel takes `In` and `Out` arguments, asserts their shapes, and does its work inside
 //! `runtime::parallel`. `#[napi(catch_unwind)]` turns a failed assertion into an exception.
 
+pub mod adam;
 pub mod args;
 pub mod armor;
 pub mod codec;
@@ -11,8 +12,10 @@ pub mod float;
 pub mod greedy;
 pub mod greedy_pick;
 pub mod grid;
+pub mod groups;
 pub mod linalg;
 pub mod logits;
+pub mod low_rank;
 pub mod masked;
 pub mod runtime;
 pub mod select;

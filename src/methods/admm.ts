@@ -4,7 +4,7 @@ import { type Monitor, partOf } from '../base/monitor';
 import { cholesky, solveRowsInPlace } from '../linalg/dense';
 import { addScaledInPlace, countKept, maskInPlace, subtract } from '../linalg/elementwise';
 import { admmPull, conjugateGradients, countDifferent } from '../linalg/masked';
-import { copyOf, type Matrix, submatrix, zerosLike } from '../linalg/matrix';
+import { copyOf, type Matrix, type Shape, submatrix, zerosLike } from '../linalg/matrix';
 import { maskFromScores, type Pattern } from './pattern';
 import type { Mask } from './result';
 import { energy, relativeError } from './statistics';
@@ -150,4 +150,10 @@ export function admmPrune(
     return false;
   };
   return { core: conjugateGradients(dense, gram, mask.kept, iterate, { steps, tolerance: 1e-6, onStep }), mask };
+}
+
+/** In float32 GEMM flops that take as long, for the usual number of iterations. */
+export function admmFlops({ rows, cols }: Shape, { iterations, refitSteps }: AdmmSettings): number {
+  const product = 2 * rows * cols ** 2;
+  return Math.min(iterations, 35) * (1.2 * product + 0.25 * cols ** 3 + 400 * rows * cols) + (refitSteps + 1) * product;
 }

@@ -3,7 +3,7 @@
 import { z } from 'zod';
 import type { Monitor } from '../base/monitor';
 import type { Matrix } from '../linalg/matrix';
-import { ADMM_DEFAULTS, type AdmmSettings, admmPrune, type Pruned } from './admm';
+import { ADMM_DEFAULTS, type AdmmSettings, admmFlops, admmPrune, type Pruned } from './admm';
 import { type Damping, dampingOptions, withRisingDamping } from './damping';
 import { targetOptions } from './dense-target';
 import { defineMethod, HALF_SPARSE, patternOf } from './method';
@@ -48,11 +48,9 @@ export const alps = defineMethod({
   iterative: true,
   needs: () => 'gram',
   produces: () => ['mask'],
-  cost: ({ rows, cols }, { options }) => ({
-    flops:
-      Math.min(options.iterations, 75) * (2.4 * rows * cols ** 2 + 0.2 * cols ** 3 + 400 * rows * cols) +
-      (options.refitSteps + 1) * 2 * rows * cols ** 2,
-    bytes: 12 * cols ** 2 + 36 * rows * cols,
+  cost: (layer, { options }) => ({
+    flops: admmFlops(layer, options),
+    bytes: 12 * layer.cols ** 2 + 36 * layer.rows * layer.cols,
   }),
   run: (job) => alpsPrune(job.weight, job.statistics, patternOf(job), job.options, job.monitor),
 });

@@ -173,8 +173,8 @@ function assertFinite({ core, wrappers, lowRank }: Compressed, id: string): void
 export function runChain(chain: Chain, { layer, previous, aim, ...problem }: Problem, monitor: Monitor): Solution {
   const aiming = aimingLink(chain);
   const statistics = aim?.statistics ?? problem.statistics;
-  const weight =
-    aim && aiming && !aiming.method.ownDenseTarget
+  const aimed =
+    aim && aiming && chain.some(({ method }) => !method.ownDenseTarget)
       ? aimedWeight(problem.weight, aim, Number(aiming.request.options.targetDamping), monitor)
       : problem.weight;
   const notes: Solution['notes'] = {};
@@ -185,7 +185,7 @@ export function runChain(chain: Chain, { layer, previous, aim, ...problem }: Pro
     result = method.run({
       ...request,
       layer,
-      weight,
+      weight: method.ownDenseTarget ? problem.weight : aimed,
       previous: result,
       cross: aim?.cross,
       monitor: part,

@@ -28,7 +28,10 @@ export function deadInputs({ diagonal }: Statistics): number[] {
 }
 
 /** The diagonal of the damped H. A dead input gets the mean entry, so that the scale of H never matters. */
-export function dampedDiagonal({ diagonal }: Statistics, { damping, dampingMode }: Damping): Float64Array {
+export function dampedDiagonal(
+  { diagonal }: Pick<Statistics, 'diagonal'>,
+  { damping, dampingMode }: Damping,
+): Float64Array {
   const mean = diagonal.reduce((sum, entry) => sum + entry, 0) / diagonal.length || 1;
   return diagonal.map((entry) => (entry > 0 ? entry + damping * (dampingMode === 'mean' ? mean : entry) : mean));
 }

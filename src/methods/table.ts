@@ -3,17 +3,40 @@ import { didYouMean } from '../base/suggest';
 import { alps } from './alps';
 import { armor } from './armor';
 import { gptq } from './gptq';
+import { hassleFree } from './hassle-free';
 import { magnitude } from './magnitude';
 import type { Method } from './method';
 import { nowag } from './nowag';
 import { obc } from './obc';
 import { obq } from './obq';
+import { optima } from './optima';
+import { osscar } from './osscar';
 import { rtn } from './rtn';
+import { slim } from './slim';
+import { sparc } from './sparc';
 import { sparsegpt } from './sparsegpt';
+import { targetedLowRank } from './targeted-low-rank';
 import { wanda } from './wanda';
 
 /** Every method, in the order in which menus offer them. */
-export const METHODS: readonly Method[] = [magnitude, wanda, nowag, sparsegpt, armor, obc, alps, rtn, gptq, obq];
+export const METHODS: readonly Method[] = [
+  magnitude,
+  wanda,
+  nowag,
+  sparsegpt,
+  armor,
+  obc,
+  alps,
+  rtn,
+  gptq,
+  obq,
+  optima,
+  osscar,
+  hassleFree,
+  slim,
+  targetedLowRank,
+  sparc,
+];
 
 export function methodById(id: string): Method {
   const method = METHODS.find((candidate) => candidate.id === id);

@@ -14,8 +14,7 @@ export interface UnitGram {
   readonly scales: Float64Array;
 }
 
-/** For the H that has `diagonal` in place of its own. */
-export function unitGramWith(statistics: Statistics, diagonal: Float64Array): UnitGram {
+function toUnitDiagonal(statistics: Statistics, diagonal: Float64Array): UnitGram {
   const scales = diagonal.map((entry, j) => Math.sqrt(entry) * (statistics.diagonal[j] > 0 ? 1 : DEAD_SCALE));
   const inverse = scales.map((scale) => 1 / scale);
   const gram = scaleRowsInPlace(scaleColumnsInPlace(copyOf(statistics.gram), inverse), inverse);
@@ -25,7 +24,7 @@ export function unitGramWith(statistics: Statistics, diagonal: Float64Array): Un
 
 export function unitGram(statistics: Statistics, damping: Damping): UnitGram {
   return statistics.shared(`unit ${damping.dampingMode} ${damping.damping}`, () =>
-    unitGramWith(statistics, dampedDiagonal(statistics, damping)),
+    toUnitDiagonal(statistics, dampedDiagonal(statistics, damping)),
   );
 }
 
