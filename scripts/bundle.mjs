@@ -45,12 +45,20 @@ await Promise.all([
       cli: 'src/cli/main.ts',
       extension: 'src/extension/main.ts',
       'solver-worker': 'src/engine/solver-worker.ts',
+      'view-worker': 'src/engine/view-worker.ts',
     },
     define: { BUILD_HASH: JSON.stringify(buildHash()) },
     platform: 'node',
     target: 'node20',
     mainFields: ['module', 'main'],
     external: ['vscode', 'onnxruntime-node'],
+  }),
+  build({
+    ...common,
+    entryPoints: ['webview/editor.ts', 'webview/compare.ts', 'webview/style.css'],
+    outdir: 'dist/webview',
+    target: 'chrome120',
+    minify: true,
   }),
 ]);
 await writeRecipeSchema();

@@ -1,5 +1,5 @@
 // The Dense vs Sparse panel's webview.
-import type { FrameLocator, Locator } from 'playwright-core';
+import type { Frame, Locator } from 'playwright-core';
 import { HeatmapPage, layerFigures, withAttributes } from './heatmap';
 
 export class ComparePage {
@@ -8,7 +8,7 @@ export class ComparePage {
   readonly sparse: HeatmapPage;
   readonly difference: HeatmapPage;
 
-  constructor(readonly frame: FrameLocator) {
+  constructor(readonly frame: Frame) {
     this.page = frame.getByTestId('compare');
     this.dense = new HeatmapPage(frame.getByTestId('compare-dense'));
     this.sparse = new HeatmapPage(frame.getByTestId('compare-compressed'));

@@ -1,5 +1,5 @@
 // The custom editor's webview.
-import type { FrameLocator, Locator } from 'playwright-core';
+import type { Frame, Locator } from 'playwright-core';
 import { HeatmapPage, layerFigures, withAttributes } from './heatmap';
 
 export class EditorPage {
@@ -9,7 +9,7 @@ export class EditorPage {
   /** The strip that is visible while work runs. */
   readonly activity: Locator;
 
-  constructor(readonly frame: FrameLocator) {
+  constructor(readonly frame: Frame) {
     this.layer = frame.getByTestId('layer-view');
     this.heatmap = new HeatmapPage(frame.getByTestId('heatmap'));
     this.activity = frame.getByTestId('activity');
