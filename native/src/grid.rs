@@ -13,7 +13,7 @@ use std::ops::Range;
 pub type Level = [f32; 3];
 
 const CLIPPING_STEPS: u8 = 80;
-const CLIPPING_NORM: f32 = 2.4;
+const LANES: usize = 16;
 
 #[napi(string_enum = "camelCase")]
 #[derive(Clone, Copy)]
@@ -86,6 +86,16 @@ fn range_of(values: &[f32]) -> (f32, f32) {
     (f32::from_bits(ordered(min) as u32), f32::from_bits(ordered(max) as u32))
 }
 
+/// x^2.4 as (x · y)³ with y = x^(−1/5), guessed from the bits of x and refined by Newton's rule. It vectorizes.
+#[inline(always)]
+fn power_2_4(x: f32) -> f32 {
+    let mut y = f32::from_bits(0x4c2b_a000 - x.to_bits() / 5);
+    for _ in 0..3 {
+        y *= 1.2 - 0.2 * (x * y) * (y * y) * (y * y);
+    }
+    (x * y) * (x * y) * (x * y)
+}
+
 impl Rule {
     #[inline(always)]
     fn spanning(self, min: f32, max: f32, largest: f32) -> Level {
@@ -104,17 +114,19 @@ impl Rule {
         }
     }
 
-    /// Σ |q(x) − x|^2.4, given up once it passes `limit`.
+    /// Σ |q(x) − x|^2.4
     #[inline(always)]
-    fn misfit(self, values: &[f32], level: Level, limit: f32) -> f32 {
-        let mut sum = 0.0;
-        for x in values {
-            sum += (value_of(self.codes.nearest(*x, level), level) - x).abs().powf(CLIPPING_NORM);
-            if sum >= limit {
-                break;
+    fn misfit(self, values: &[f32], level: Level) -> f32 {
+        let mut sums = [0.0; LANES];
+        let (chunks, rest) = values.as_chunks::<LANES>();
+        let mut last = [value_of(f32::from(self.codes.lowest), level); LANES];
+        last[..rest.len()].copy_from_slice(rest);
+        for chunk in chunks.iter().chain((!rest.is_empty()).then_some(&last)) {
+            for (sum, x) in sums.iter_mut().zip(chunk) {
+                *sum += power_2_4((value_of(self.codes.nearest(*x, level), level) - x).abs());
             }
         }
-        sum
+        sums.iter().sum()
     }
 
     #[inline(always)]
@@ -129,7 +141,7 @@ impl Rule {
         for step in 0..if self.clipping { CLIPPING_STEPS } else { 0 } {
             let shrink = 1.0 - f32::from(step) / 100.0;
             let level = self.spanning(shrink * min, shrink * max, shrink * largest);
-            let misfit = self.misfit(values, level, best.0);
+            let misfit = self.misfit(values, level);
             if misfit < best.0 {
                 best = (misfit, level);
             }

@@ -43,6 +43,18 @@ static ARCH: LazyLock<Arch> = LazyLock::new(|| {
 
 /// The widest vector instructions of this processor; `SPARSELENS_SIMD=avx2` caps them.
 /// Code inlined into `simd().dispatch(...)` is compiled once for each level.
-pub fn simd() -> Arch {
-    *ARCH
+pub fn simd() -> Vectors {
+    Vectors(*ARCH)
+}
+
+#[derive(Clone, Copy)]
+pub struct Vectors(pub Arch);
+
+impl Vectors {
+    /// The `FnOnce` bound matters. pulp's own lets a closure be `Fn`, and such a closure is reached through a shim
+    /// that is not inlined, so a large one silently stays at the baseline instructions.
+    #[inline(always)]
+    pub fn dispatch<R>(self, work: impl FnOnce() -> R) -> R {
+        self.0.dispatch(work)
+    }
 }

@@ -65,7 +65,7 @@ pub struct ArmorCoreStep {
 
 /// The widest vectors that a row of a tile fills.
 fn simd_for(width: usize) -> Arch {
-    match (simd(), width % 16) {
+    match (simd().0, width % 16) {
         #[cfg(target_arch = "x86_64")]
         (Arch::V4(wide), 1..) => Arch::V3(*wide),
         (arch, _) => arch,
