@@ -68,15 +68,18 @@ describe('PyTorch files', () => {
     checkpoint.close();
   });
 
-  it('survives a list that holds itself', async () => {
-    const checkpoint = await openCheckpoint(pickled(']q\x00h\x00a.'));
+  it.each([
+    ['a list that holds itself', ']q\x00h\x00a.'],
+    ['a tree that doubles 60 times', `N${'2\x86'.repeat(60)}.`],
+  ])('survives %s', async (_, text) => {
+    const checkpoint = await openCheckpoint(pickled(text));
     expect(checkpoint.problems).toEqual([expect.stringContaining('holds no tensors')]);
     checkpoint.close();
   });
 
   it.each([
     ['deep nesting', `N${'\x85'.repeat(5000)}.`, /levels of nesting/],
-    ['a tree that doubles 60 times', `N${'2\x86'.repeat(60)}.`, /nested values/],
+    ['a tensor that doubles 60 times', `ctorch._utils\n_rebuild\n)R${'2\x86'.repeat(60)}.`, /more than 200000 tensors/],
     ['open lists without end', '('.repeat(5000), /nested more than/],
     ['a string longer than the file', 'X\xff\xff\xff\x7f', /ends early/],
     ['an empty stack', 'R.', /empty stack/],

@@ -103,13 +103,16 @@ export function findTensors(root: unknown, source: string): { tensors: PickledTe
   const tensors: PickledTensor[] = [];
   const unread: string[] = [];
   const above = new Set<unknown>();
+  // A pickle can refer to one value many times, so those that hold no tensor are searched once.
+  const barren = new Set<unknown>();
   let visits = 0;
   const check = (what: string, count: number, most: number): void => {
     if (count > most) throw new InputError(`${source} is refused: it has more than ${most} ${what}.`);
   };
   const visit = (value: unknown, path: string): void => {
     check('nested values', ++visits, MOST_VISITS);
-    if (typeof value !== 'object' || value === null || above.has(value)) return;
+    if (typeof value !== 'object' || value === null || above.has(value) || barren.has(value)) return;
+    const found = tensors.length + unread.length;
     check('levels of nesting', above.add(value).size, MOST_DEPTH);
     const wrapped = value instanceof Call ? wrappedBy(value) : undefined;
     if (wrapped) visit(wrapped, path);
@@ -124,6 +127,7 @@ export function findTensors(root: unknown, source: string): { tensors: PickledTe
       }
     }
     above.delete(value);
+    if (tensors.length + unread.length === found) barren.add(value);
   };
   visit(root, '');
   return { tensors: withoutWeightKey(tensors, root), unread };
