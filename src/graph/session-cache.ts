@@ -6,8 +6,8 @@ import { createSession, type Session } from './session';
 export interface GraphRun {
   /** Equal keys must mean equal graphs. */
   readonly key: string;
-  /** Called only if no session has this key. */
-  graph(): Graph;
+  /** Called only if no session has this key. Bytes are an ONNX model, whose inputs are given no rank. */
+  graph(): Graph | Uint8Array;
   /** Called only for the inputs that the graph has. */
   feed(input: string, rank: number): Tensor;
   /** An estimate of the memory that the run takes, which its session then keeps. */
@@ -24,7 +24,11 @@ const ARENA_BUDGET = 768 * 2 ** 20;
 // Each session also has a pool of threads.
 const MOST_SESSIONS = 16;
 
-async function load(graph: Graph): Promise<Entry> {
+async function load(graph: Graph | Uint8Array): Promise<Entry> {
+  if (graph instanceof Uint8Array) {
+    const session = await createSession(graph);
+    return { session, inputs: new Map(session.inputNames.map((name) => [name, []])), bytes: 0 };
+  }
   // Folding would store every slice of a constant, such as an attention mask, on its own.
   return { session: await createSession(encodeGraph(graph), { foldConstants: false }), inputs: graph.inputs, bytes: 0 };
 }

@@ -1,6 +1,6 @@
 // The parts of onnx.proto that we read or write. Every other field passes through a decode and an encode unchanged.
 import { InputError, messageOf } from '../../base/errors';
-import { decodeMessage, encodeMessage, type Int64, type Message, type Schema } from './wire';
+import { chunksOfPieces, type Deferred, type Pieces, decodeMessage, encodeMessage, type Int64, type Message, type Schema } from './wire';
 
 /** TensorProto.DataType, under ONNX Runtime's names where it has them. */
 export const DATA_TYPES = {
@@ -39,6 +39,8 @@ export interface TensorProto extends Message {
   dataType?: number;
   /** Little-endian, as are `floatData` and `doubleData`. Not aligned in memory. */
   rawData?: Uint8Array;
+  /** Encoded as `rawData`. */
+  deferredData?: Deferred;
   floatData?: Uint8Array;
   doubleData?: Uint8Array;
   int32Data?: number[];
@@ -111,6 +113,7 @@ const TENSOR: Schema = {
   int64Data: [7, 'int64', 'list', 'packed'],
   name: [8, 'string', 'always'],
   rawData: [9, 'bytes'],
+  deferredData: [9, 'bytes', 'deferred'],
   doubleData: [10, 'fixed'],
   uint64Data: [11, 'int64', 'list', 'packed'],
   externalData: [13, () => ENTRY, 'list'],
@@ -176,6 +179,10 @@ export function decodeModel(bytes: Uint8Array, source: string): ModelProto {
   return model;
 }
 
-export function encodeModel(model: ModelProto): Uint8Array {
+export function piecesOfModel(model: ModelProto): Pieces {
   return encodeMessage(MODEL, model);
+}
+
+export function encodeModel(model: ModelProto): Uint8Array {
+  return Buffer.concat([...chunksOfPieces(piecesOfModel(model))]);
 }

@@ -4,10 +4,17 @@ import protobuf, { type Long, type Reader, type Writer } from 'protobufjs/minima
 /** A number where that is exact, else a bigint. */
 export type Int64 = number | bigint;
 
+/** Bytes that are read or made only when they are wanted. */
+export interface Deferred {
+  readonly bytes: number;
+  read(start: number, length: number): Uint8Array;
+}
+
 /** `int` is a size or a code; `int64` keeps every bit; `fixed` is a list of floats or doubles, left as its bytes. */
 type Scalar = 'int' | 'int64' | 'float' | 'string' | 'bytes' | 'fixed';
 /** `list` fields may be absent from an object; `always` fields decode to an empty list or string at least. */
-type Flag = 'list' | 'packed' | 'always';
+type Flag = 'list' | 'packed' | 'always' | 'deferred';
+/** A `deferred` field is a second name, for writing only, of a field of bytes. */
 type Field = readonly [number: number, type: Scalar | (() => Schema), ...flags: Flag[]];
 export type Schema = Readonly<Record<string, Field>>;
 
@@ -26,6 +33,8 @@ const WIRE_TYPES = {
   bytes: DELIMITED,
   fixed: DELIMITED,
 };
+const COPIED_BYTES = 4096;
+const CHUNK_BYTES = 1 << 30;
 const MOST_DEPTH = 100;
 /** A message of two bytes takes about a hundred in memory. The largest real graphs have under a million. */
 const MOST_MESSAGES = 5_000_000;
@@ -54,8 +63,12 @@ function take(reader: Reader, length: number): Uint8Array {
 const fieldsByNumber = new WeakMap<Schema, Map<number, [string, Field]>>();
 
 function numbered(schema: Schema): Map<number, [string, Field]> {
-  const fields = fieldsByNumber.get(schema) ?? new Map(Object.entries(schema).map((entry) => [entry[1][0], entry]));
-  fieldsByNumber.set(schema, fields);
+  let fields = fieldsByNumber.get(schema);
+  if (!fields) {
+    const readable = Object.entries(schema).filter(([, field]) => !field.includes('deferred'));
+    fields = new Map(readable.map((entry) => [entry[1][0], entry]));
+    fieldsByNumber.set(schema, fields);
+  }
   return fields;
 }
 
@@ -102,31 +115,52 @@ function read(schema: Schema, bytes: Uint8Array, depth: number, count: { message
   return message;
 }
 
-function writeValue(writer: Writer, type: Field[1], value: unknown): void {
-  if (typeof type === 'function') write(type(), value as Fields, writer.fork()).ldelim();
-  else if (type === 'int' || type === 'int64') writer.int64(longOf(value as Int64));
+function writeScalar(writer: Writer, type: Scalar, value: unknown): void {
+  if (type === 'int' || type === 'int64') writer.int64(longOf(value as Int64));
   else if (type === 'float') writer.float(value as number);
-  else if (type === 'string') writer.string(value as string);
-  else writer.bytes(value as Uint8Array);
+  else writer.string(value as string);
 }
 
-function write(schema: Schema, message: Fields, writer: Writer): Writer {
-  for (const [number, [key, field]] of numbered(schema)) {
-    const value = message[key];
+/** An encoded message. Its large fields are pieces of their own, so that they are not copied at each level. */
+export type Pieces = (Uint8Array | Deferred)[];
+
+export function sizeOfPieces(pieces: Pieces): number {
+  return pieces.reduce((size, piece) => size + ('bytes' in piece ? piece.bytes : piece.length), 0);
+}
+
+export function encodeMessage(schema: Schema, message: Message): Pieces {
+  const pieces: Pieces = [];
+  let writer = protobuf.Writer.create();
+  const writeDelimited = (content: Pieces): void => {
+    writer.uint64(sizeOfPieces(content));
+    for (const piece of content) {
+      if (!('bytes' in piece) && piece.length < COPIED_BYTES) writer.raw(piece);
+      else {
+        pieces.push(writer.finish(), piece);
+        writer = protobuf.Writer.create();
+      }
+    }
+  };
+  for (const [key, field] of Object.entries(schema)) {
+    const value = (message as Fields)[key];
     if (value === undefined || (value === '' && field.includes('always'))) continue;
-    const type = field[1];
+    const [number, type] = field;
     const values = field.includes('list') ? (value as unknown[]) : [value];
-    if (field.includes('packed')) {
+    if (typeof type !== 'function' && field.includes('packed')) {
       writer.uint32(number * 8 + DELIMITED).fork();
-      for (const each of values) writeValue(writer, type, each);
+      for (const each of values) writeScalar(writer, type, each);
       writer.ldelim();
       continue;
     }
-    const tag = number * 8 + (typeof type === 'function' ? DELIMITED : WIRE_TYPES[type]);
-    for (const each of values) writeValue(writer.uint32(tag), type, each);
+    for (const each of values) {
+      writer.uint32(number * 8 + (typeof type === 'function' ? DELIMITED : WIRE_TYPES[type]));
+      if (typeof type === 'function') writeDelimited(encodeMessage(type(), each as Message));
+      else if (type === 'bytes' || type === 'fixed') writeDelimited([each as Uint8Array | Deferred]);
+      else writeScalar(writer, type, each);
+    }
   }
   for (const bytes of message.unknown ?? []) writer.raw(bytes);
-  return writer;
+  return [...pieces, writer.finish()];
 }
 
 /** Fields of bytes are views into `bytes`. Throws if the bytes are not such a message. */
@@ -134,6 +168,9 @@ export function decodeMessage<T extends Message>(schema: Schema, bytes: Uint8Arr
   return read(schema, bytes, 0, { messages: 0 }) as T;
 }
 
-export function encodeMessage(schema: Schema, message: Message): Uint8Array {
-  return write(schema, message as Fields, protobuf.Writer.create()).finish();
+export function* chunksOfPieces(pieces: Pieces): Generator<Uint8Array> {
+  for (const piece of pieces) {
+    if (!('bytes' in piece)) yield piece;
+    else for (let at = 0; at < piece.bytes; at += CHUNK_BYTES) yield piece.read(at, Math.min(CHUNK_BYTES, piece.bytes - at));
+  }
 }

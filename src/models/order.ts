@@ -1,0 +1,11 @@
+// Between the order in which a checkpoint stores a tensor's values and the matrix [out, in].
+import { scatter } from '../formats/strides';
+import { transpose } from '../linalg/dense';
+import type { Matrix } from '../linalg/matrix';
+import type { ModelTensor } from './model';
+
+/** It may be the matrix's own data. */
+export function inStoredOrder({ transposed, order }: Pick<ModelTensor, 'transposed' | 'order'>, matrix: Matrix): Float32Array {
+  if (order) return scatter(new Float32Array(matrix.data.length), matrix.data, order);
+  return transposed ? transpose(matrix).data : matrix.data;
+}
