@@ -2,6 +2,7 @@ import type { Checkpoint } from './checkpoint';
 import { looksLikeGguf } from './gguf/header';
 import { openGguf } from './gguf/read';
 import { looksLikeNumpy, openNumpy } from './numpy/read';
+import { looksLikeOnnx, openOnnx } from './onnx/read';
 import { looksLikePytorch, openPytorch } from './pytorch/read';
 import { looksLikeSafetensors } from './safetensors/header';
 import { openSafetensors } from './safetensors/read';
@@ -26,5 +27,6 @@ export const FORMATS: readonly Format[] = [
     recognizes: looksLikePytorch,
     open: openPytorch,
   },
+  { title: 'ONNX', extensions: ['.onnx'], recognizes: looksLikeOnnx, open: (path, [file]) => openOnnx(path, file) },
   { title: 'NumPy', extensions: ['.npy', '.npz'], recognizes: looksLikeNumpy, open: openNumpy },
 ];

@@ -2,7 +2,7 @@
 import { decodeInto } from '../linalg/codec';
 import type { Checkpoint } from './checkpoint';
 import type { InputFile } from './input-file';
-import { countOf, encode, findStorageType, storageType } from './storage-types';
+import { countOf, findStorageType, storageType } from './storage-types';
 import { type TensorSource, tensorAccess } from './stored';
 import { gather, isRowMajor, type Strided, scatter, spanOf } from './strides';
 import type { Region, ZipEntry } from './zip';
@@ -77,9 +77,9 @@ export function readView(view: View): Uint8Array {
   return swapIfBigEndian(bytes, view);
 }
 
-/** What the view's span would hold if its values were these. */
-export function spanWith(view: View, values: Float32Array): Uint8Array {
-  const bytes = swapIfBigEndian(encode(view.dtype, values), view);
+/** What the view's span would hold with these values, which are as `readView` gives them and are used up. */
+export function spanWith(view: View, values: Uint8Array): Uint8Array {
+  const bytes = swapIfBigEndian(values, view);
   if (isRowMajor(view)) return bytes;
   const span = view.region.read(view.start, spanBytes(view));
   scatter(wordsOf(span, widthOf(view)), wordsOf(bytes, widthOf(view)), view);
@@ -87,14 +87,17 @@ export function spanWith(view: View, values: Float32Array): Uint8Array {
 }
 
 function viewSource(view: View): TensorSource {
-  const { name, dtype, shape, strides } = view;
+  const { name, dtype, shape, strides, region } = view;
+  const bytes = countOf(shape) * widthOf(view);
+  const plain = isRowMajor(view) && !view.bigEndian && !region.deflated && !faultOfView(view);
   return {
     name,
     dtype,
     shape,
-    bytes: countOf(shape) * widthOf(view),
+    bytes,
     real: findStorageType(dtype)?.kind === 'float',
     fault: faultOfView(view),
+    stored: plain ? [{ name, dtype, shape, bytes, file: region.file, offset: region.offset + view.start }] : undefined,
     read(values, first, end) {
       const start = view.start + first * (strides[0] ?? 0) * storageType(dtype).blockBytes;
       decodeInto(

@@ -9,13 +9,13 @@ export interface Region {
   /** Where its bytes, packed or not, begin in the file. */
   readonly offset: number;
   readonly size: number;
+  readonly deflated?: boolean;
   /** Bytes that the caller owns, at the start of a buffer of their own; fewer where the region ends. */
   read(start: number, length: number): Buffer;
 }
 
 export interface ZipEntry extends Region {
   readonly name: string;
-  readonly deflated: boolean;
   /** Every place in the file that states the entry's CRC. */
   readonly crcOffsets: readonly number[];
 }

@@ -1,4 +1,5 @@
 import type { Checkpoint, TensorInfo } from '../formats/checkpoint';
+import type { Strided } from '../formats/strides';
 import type { Matrix } from '../linalg/matrix';
 import type { Network } from './network';
 
@@ -30,6 +31,8 @@ export interface ModelTensor extends TensorInfo {
   readonly block?: number;
   /** True if the checkpoint stores it [in, out]. */
   readonly transposed: boolean;
+  /** Where the matrix's values lie in the stored tensor, if neither in order nor transposed. Only ONNX has that. */
+  readonly order?: Strided;
   /** Rows per head for q, k and v; columns per head for o. */
   readonly headSize?: number;
   /** Columns per input channel of a convolution: the product of its kernel's sides. */

@@ -1,20 +1,28 @@
 import { InputError } from '../base/errors';
 import { didYouMean } from '../base/suggest';
 import type { Checkpoint } from '../formats/checkpoint';
+import { isOnnx } from '../formats/onnx/read';
+import { gather } from '../formats/strides';
 import { openCheckpoint } from '../formats/open';
 import { transpose } from '../linalg/dense';
 import { copyOf, type Matrix, rowsOf } from '../linalg/matrix';
 import { architectureOf } from './families/table';
 import { interpret } from './meaning';
 import type { Model, ModelTensor } from './model';
+import { interpretOnnx } from './onnx/meaning';
+import { OnnxNetwork } from './onnx/network';
 import { TransformerNetwork } from './transformer/network';
 
 function readRows(checkpoint: Checkpoint, tensor: ModelTensor, start: number, end: number): Matrix {
-  const { name, shape, rows, cols, transposed } = tensor;
+  const { name, shape, rows, cols, transposed, order } = tensor;
+  if (order) {
+    const data = gather(new Float32Array(rows * cols), checkpoint.readFloats(name), order);
+    return copyOf(rowsOf({ rows, cols, data }, start, end));
+  }
   if (!transposed && shape.length > 1 && shape[0] === rows) {
     return { rows: end - start, cols, data: checkpoint.readFloats(name, start, end) };
   }
-  if (transposed || shape.length < 2 || rows === 0) {
+  if (transposed || shape.length < 2 || rows === 0 || rows % shape[0] !== 0) {
     const data = checkpoint.readFloats(name);
     const whole = transposed ? transpose({ rows: cols, cols: rows, data }) : { rows, cols, data };
     return end - start === rows ? whole : copyOf(rowsOf(whole, start, end));
@@ -27,8 +35,8 @@ function readRows(checkpoint: Checkpoint, tensor: ModelTensor, start: number, en
 }
 
 function modelOf(checkpoint: Checkpoint): Model {
-  const meaning = interpret(checkpoint);
-  const network = 'transformer' in meaning ? new TransformerNetwork(meaning.transformer) : undefined;
+  const meaning = isOnnx(checkpoint) ? interpretOnnx(checkpoint) : interpret(checkpoint);
+  const network = 'transformer' in meaning ? new TransformerNetwork(meaning.transformer) : 'graph' in meaning ? new OnnxNetwork(meaning.graph) : undefined;
   const cannotRun =
     'obstacle' in meaning
       ? `This model cannot be run: ${meaning.obstacle} Magnitude pruning still works, and so does every layer-wise ` +

@@ -4,10 +4,10 @@ import type { TensorEntry } from '../../formats/output';
 import { encode } from '../../formats/storage-types';
 import { isMissing, someOf } from '../../formats/stored';
 import { clampInPlace } from '../../linalg/codec';
-import { transpose } from '../../linalg/dense';
 import type { Matrix } from '../../linalg/matrix';
 import { denseOf } from '../../methods/result';
 import type { Model, ModelTensor } from '../../models/model';
+import { inStoredOrder } from '../../models/order';
 import type { ExportJob } from './layout';
 
 export interface Placement {
@@ -45,9 +45,9 @@ export function reordered<Data extends Float32Array | Uint8Array>(data: Data, or
 }
 
 /** The values of a matrix [out, in] in the order in which they are written. */
-export function placed({ transposed, rowOrder, shift }: Placement, matrix: Matrix): Float32Array {
+export function placed({ source, transposed, rowOrder, shift }: Placement, matrix: Matrix): Float32Array {
   const data = reordered(shift ? matrix.data.map((value) => value + shift) : matrix.data, rowOrder);
-  return transposed ? transpose({ ...matrix, data }).data : data;
+  return inStoredOrder({ transposed, order: source.order }, { ...matrix, data });
 }
 
 /** The result's dense equivalent if the tensor has one, else its own values. */

@@ -4,6 +4,8 @@ import type { Model } from '../../models/model';
 import { compressedTensors } from './compressed-tensors';
 import type { Exporter } from './exporter';
 import { ggufF16, ggufOwnTypes, ggufQ4_0, ggufQ4_1, ggufQ8_0 } from './gguf';
+import { onnx, onnxCompact } from './onnx/exporters';
+import { numpy, pytorch } from './patched';
 import { peft } from './peft';
 import { safetensors } from './safetensors';
 import { safetensorsSlim } from './slim';
@@ -18,6 +20,10 @@ export const EXPORTERS: readonly Exporter[] = [
   ggufQ8_0,
   ggufQ4_0,
   ggufQ4_1,
+  onnx,
+  onnxCompact,
+  pytorch,
+  numpy,
 ];
 
 /** Without an id, the checkpoint's own format; safetensors for those that are only read. */

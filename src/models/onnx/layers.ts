@@ -12,12 +12,12 @@ interface Rearranged {
   readonly dims: readonly number[];
   /** Where its values, taken in row-major order, lie in the stored tensor. */
   readonly order: Strided;
-  /** False if it is rounded on the way, by a QuantizeLinear. */
-  readonly exact: boolean;
+  /** Its type, if that is known and it has not been quantized on the way. */
+  readonly dataType?: number;
 }
 
 /** One node's use of a weight. */
-export interface Use extends Pick<Rearranged, 'name' | 'order' | 'exact'> {
+export interface Use extends Pick<Rearranged, 'name' | 'order' | 'dataType'> {
   readonly node: NodeProto;
   /** The value that the weight multiplies. */
   readonly input: string;
@@ -85,7 +85,7 @@ export function storedBehind(wiring: Wiring, value: string, steps = MOST_STEPS):
   const tensor = wiring.tensors.get(value);
   if (tensor) {
     const usable = isFloat(tensor.dataType) && wiring.constant(value) && countOf(tensor.dims) > 0;
-    return usable ? { name: value, dims: tensor.dims, order: rowMajor(tensor.dims), exact: true } : undefined;
+    return usable ? { name: value, dims: tensor.dims, order: rowMajor(tensor.dims), dataType: tensor.dataType } : undefined;
   }
   const node = wiring.producers.get(value);
   const from = node && steps > 0 ? storedBehind(wiring, node.input[0], steps - 1) : undefined;
@@ -93,7 +93,8 @@ export function storedBehind(wiring: Wiring, value: string, steps = MOST_STEPS):
   if (operatorOf(node) === 'Transpose') return transposed(from, integers(node, 'perm'));
   const dims = reshaped(wiring, node, from.dims);
   if (!dims?.every((size) => Number.isInteger(size) && size > 0) || countOf(dims) !== countOf(from.dims)) return undefined;
-  return { ...from, dims, exact: from.exact && node.opType !== 'QuantizeLinear' };
+  const known = from.dataType !== undefined && !['QuantizeLinear', 'CastLike'].includes(node.opType);
+  return { ...from, dims, dataType: known ? integer(node, 'to', from.dataType) : undefined };
 }
 
 function convolution(node: NodeProto, weight: Rearranged): Use | undefined {

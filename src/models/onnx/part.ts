@@ -5,7 +5,7 @@ import { DATA_TYPES, encodeModel, type ModelProto, type ValueInfoProto } from '.
 import type { Wiring } from '../../formats/onnx/wiring';
 
 /** From this version on, an initializer need not be an input. */
-const LEAST_IR_VERSION = 4;
+export const LEAST_IR_VERSION = 4;
 
 export interface Part {
   /** The values that it starts from. */
