@@ -1,5 +1,6 @@
 // Models, methods and results, as the protocol tells them.
 import { z } from 'zod';
+import { formatIdOf } from '../formats/packed/read';
 import { resolveChain } from '../methods/chain';
 import type { Method } from '../methods/method';
 import type { Pattern } from '../methods/pattern';
@@ -13,7 +14,7 @@ export function summarize(model: Model): ModelSummary {
   return {
     path: checkpoint.path,
     files: [...checkpoint.files],
-    format: checkpoint.format,
+    format: formatIdOf(checkpoint),
     architecture,
     cannotRun,
     input: cannotRun ? undefined : model.network().input.kind === 'tokens' ? 'text' : 'tensors',

@@ -111,6 +111,6 @@ export function solveLayer(
 }
 
 /** The width at which a value that is not quantized is stored. */
-export function valueBitsOf({ bytes, rows, cols }: ModelTensor): number {
-  return bytes >= 4 * rows * cols ? 32 : 16;
+export function valueBitsOf({ dtype }: ModelTensor): number {
+  return dtype === 'F32' || dtype === 'F64' ? 32 : 16;
 }

@@ -9,19 +9,24 @@ export class InputFile {
   readonly size: number;
   private descriptor: number | undefined;
 
-  constructor(readonly path: string) {
+  /** With a `part`, those bytes of the file stand for the whole. */
+  constructor(
+    readonly path: string,
+    private readonly part?: { offset: number; bytes: number },
+  ) {
     try {
       this.descriptor = openSync(path, 'r');
     } catch (error) {
       throw explainFileError(error, 'read', path);
     }
-    this.size = fstatSync(this.descriptor).size;
+    this.size = part?.bytes ?? fstatSync(this.descriptor).size;
   }
 
   readInto<Bytes extends Uint8Array>(bytes: Bytes, offset: number): Bytes {
     if (this.descriptor === undefined) throw new Error(`${this.path} is closed.`);
+    const start = offset + (this.part?.offset ?? 0);
     for (let done = 0; done < bytes.length; ) {
-      const count = readSync(this.descriptor, bytes, done, Math.min(bytes.length - done, 1 << 30), offset + done);
+      const count = readSync(this.descriptor, bytes, done, Math.min(bytes.length - done, 1 << 30), start + done);
       if (count === 0) throw new InputError(`${this.path} has become shorter since it was opened. Open it again.`);
       done += count;
     }

@@ -3,6 +3,7 @@ import { looksLikeGguf } from './gguf/header';
 import { openGguf } from './gguf/read';
 import { looksLikeNumpy, openNumpy } from './numpy/read';
 import { looksLikeOnnx, openOnnx } from './onnx/read';
+import { unpacked } from './packed/read';
 import { looksLikePytorch, openPytorch } from './pytorch/read';
 import { looksLikeSafetensors } from './safetensors/header';
 import { openSafetensors } from './safetensors/read';
@@ -19,7 +20,12 @@ export interface Format {
 
 /** In the order in which a folder's files are preferred. */
 export const FORMATS: readonly Format[] = [
-  { title: 'safetensors', extensions: ['.safetensors'], recognizes: looksLikeSafetensors, open: openSafetensors },
+  {
+    title: 'safetensors',
+    extensions: ['.safetensors'],
+    recognizes: looksLikeSafetensors,
+    open: (path, files) => unpacked(openSafetensors(path, files)),
+  },
   { title: 'GGUF', extensions: ['.gguf'], recognizes: looksLikeGguf, open: (path, [file]) => openGguf(path, file) },
   {
     title: 'PyTorch',

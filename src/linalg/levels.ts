@@ -50,6 +50,27 @@ export function emptyLevels({ rows, cols }: Shape, tile: Shape): Levels {
   };
 }
 
+/** A grid without its codes, as src/methods/result.ts defines it. */
+interface Scaling {
+  readonly bits: number;
+  readonly tile: Shape;
+  readonly scales: Matrix;
+  readonly zeroPoints?: Uint8Array;
+  readonly offsets?: Float32Array;
+  readonly columnGroups?: Int32Array;
+}
+
+export function levelsOf({ bits, tile, scales, zeroPoints, offsets, columnGroups }: Scaling, shape: Shape): Levels {
+  const { table, tileRows, groups } = emptyLevels(shape, tile);
+  const defaultZero = offsets ? 0 : 2 ** (bits - 1);
+  for (let i = 0; i < scales.data.length; i++) {
+    table.data[3 * i] = scales.data[i];
+    table.data[3 * i + 1] = zeroPoints ? zeroPoints[i] : defaultZero;
+    table.data[3 * i + 2] = offsets ? offsets[i] : 0;
+  }
+  return { table, tileRows, groups: columnGroups ?? groups };
+}
+
 export function fitLevels(values: Matrix, tile: Shape, rule: Rule): Levels {
   const levels = emptyLevels(values, tile);
   kernels().fitLevels(levels.table, values, tile.rows, tile.cols, rule);

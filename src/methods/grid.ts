@@ -3,10 +3,10 @@ import type { Monitor } from '../base/monitor';
 import {
   type CodeRange,
   decodeInto,
-  emptyLevels,
   encodeValues,
   fitLevels,
   type Levels,
+  levelsOf,
   type Rule,
 } from '../linalg/levels';
 import { type Matrix, type Shape, zeros } from '../linalg/matrix';
@@ -58,20 +58,6 @@ export function gridOf({ bits, tile, fit }: GridSpec, { table, groups }: Levels,
     ...(fit === 'offset' && { offsets: part(2) }),
     ...(scattered && { columnGroups: groups }),
   };
-}
-
-function levelsOf(
-  { bits, tile, scales, zeroPoints, offsets, columnGroups }: Omit<Grid, 'codes'>,
-  shape: Shape,
-): Levels {
-  const { table, tileRows, groups } = emptyLevels(shape, tile);
-  const defaultZero = offsets ? 0 : 2 ** (bits - 1);
-  for (let i = 0; i < scales.data.length; i++) {
-    table.data[3 * i] = scales.data[i];
-    table.data[3 * i + 1] = zeroPoints ? zeroPoints[i] : defaultZero;
-    table.data[3 * i + 2] = offsets ? offsets[i] : 0;
-  }
-  return { table, tileRows, groups: columnGroups ?? groups };
 }
 
 /** Fits the scales of each tile and rounds every value to its nearest level. */

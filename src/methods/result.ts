@@ -1,6 +1,7 @@
-import { multiplyInto, transpose } from '../linalg/dense';
 import { countKept } from '../linalg/elementwise';
-import { copyOf, type Matrix, rowsOf, type Shape, zeros } from '../linalg/matrix';
+import type { Matrix, Shape } from '../linalg/matrix';
+
+export { denseOf } from '../linalg/factors';
 
 export type MaskLayout =
   | { readonly kind: 'unstructured' }
@@ -61,26 +62,6 @@ export type Part = (typeof PARTS)[number];
 
 export function partsOf(result: Compressed): Part[] {
   return PARTS.filter((part) => result[part] !== undefined);
-}
-
-/** diag(blocks) · a, or diag(blocks)ᵀ · a. */
-export function blockDiagonalTimes(blocks: Matrix, a: Matrix, transposed = false): Matrix {
-  const product = zeros(a.rows, a.cols);
-  for (let top = 0; top < a.rows; top += blocks.cols) {
-    const end = top + blocks.cols;
-    multiplyInto(rowsOf(product, top, end), rowsOf(blocks, top, end), rowsOf(a, top, end), { transposeA: transposed });
-  }
-  return product;
-}
-
-/** Ŵ as one matrix. It may be the core itself, so do not write to it. */
-export function denseOf({ core, wrappers, lowRank }: Compressed): Matrix {
-  let dense = core;
-  if (wrappers) {
-    dense = transpose(blockDiagonalTimes(wrappers.right, transpose(blockDiagonalTimes(wrappers.left, core)), true));
-  }
-  if (!lowRank || lowRank.left.cols === 0) return dense;
-  return multiplyInto(copyOf(dense), lowRank.left, lowRank.right, { accumulate: true });
 }
 
 export function keptCount({ core, mask }: Compressed): number {

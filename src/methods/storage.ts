@@ -1,12 +1,9 @@
 // What a result costs to store: values, mask or indices, scales and factors.
+import { indexBits } from '../linalg/bits';
 import type { Matrix } from '../linalg/matrix';
 import { type Compressed, type Grid, keptCount, type MaskLayout } from './result';
 
 const SCALE_BITS = 16;
-
-function indexBits(choices: number): number {
-  return Math.ceil(Math.log2(Math.max(choices, 1)));
-}
 
 /** One bit for each unit that can be removed, or the index of each kept one, whichever is smaller. */
 function maskBits(layout: MaskLayout, core: Matrix, kept: number): number {

@@ -4,6 +4,7 @@ import type { Checkpoint } from '../../formats/checkpoint';
 import { isGguf } from '../../formats/gguf/read';
 import { CONFIG_FILE, companionFiles, indexFileName, WEIGHTS_FILE } from '../../formats/model-folder';
 import { copiedFile, entryBytes, jsonFile, type OutputFile, type TensorEntry } from '../../formats/output';
+import { isPacked } from '../../formats/packed/read';
 import { isSafetensors } from '../../formats/safetensors/read';
 import { safetensorsFile } from '../../formats/safetensors/write';
 import { findStorageType } from '../../formats/storage-types';
@@ -62,6 +63,7 @@ export function whyNoFolder(model: Model): string | undefined {
 export function isFolder(model: Model): boolean {
   const { path, files, format } = model.checkpoint;
   if (format === 'gguf') return typeof toHub(model) !== 'string';
+  if (format === 'safetensors' && isPacked(model.checkpoint)) return model.checkpoint.folder !== undefined;
   return (format === 'safetensors' || format === 'pytorch') && (files.length > 1 || files[0] !== path);
 }
 

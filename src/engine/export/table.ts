@@ -1,10 +1,12 @@
 import { InputError } from '../../base/errors';
 import { didYouMean } from '../../base/suggest';
+import { formatIdOf } from '../../formats/packed/read';
 import type { Model } from '../../models/model';
 import { compressedTensors } from './compressed-tensors';
 import type { Exporter } from './exporter';
 import { ggufF16, ggufOwnTypes, ggufQ4_0, ggufQ4_1, ggufQ8_0 } from './gguf';
 import { onnx, onnxCompact } from './onnx/exporters';
+import { packed } from './packed/exporter';
 import { numpy, pytorch } from './patched';
 import { peft } from './peft';
 import { safetensors } from './safetensors';
@@ -24,13 +26,14 @@ export const EXPORTERS: readonly Exporter[] = [
   onnxCompact,
   pytorch,
   numpy,
+  packed,
 ];
 
-/** Without an id, the checkpoint's own format; safetensors for those that are only read. */
+/** Without an id, the checkpoint's own format. */
 export function exporterFor(model: Model, id?: string): Exporter {
-  const wanted = id?.toLowerCase() ?? model.checkpoint.format;
+  const wanted = id?.toLowerCase() ?? formatIdOf(model.checkpoint);
   const exporter = EXPORTERS.find((candidate) => candidate.id === wanted);
-  if (exporter || id === undefined) return exporter ?? safetensors;
+  if (exporter) return exporter;
   const ids = EXPORTERS.map((candidate) => candidate.id);
   throw new InputError(`There is no format "${id}".${didYouMean(wanted, ids)} The formats are ${ids.join(', ')}.`);
 }

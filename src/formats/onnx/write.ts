@@ -11,7 +11,7 @@ import { Wiring } from './wiring';
 const MODEL_FILE = 'model.onnx';
 const DATA_FILE = 'model.onnx.data';
 /** Smaller tensors stay in the model's file, where shape inference needs some of them. */
-const LEAST_EXTERNAL_BYTES = 1024;
+export const LEAST_EXTERNAL_BYTES = 1024;
 const PAGE_BYTES = 4096;
 
 function fileOf(pieces: Pieces): OutputFile {

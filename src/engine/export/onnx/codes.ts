@@ -30,7 +30,10 @@ export function groupsOf({ columns }: Piece, { tile, columnGroups }: Grid): Map<
   const groups = new Map<number, number[]>();
   for (const column of columns) {
     const group = columnGroups?.[column] ?? Math.floor(column / tile.cols);
-    groups.set(group, groups.get(group) ?? []).get(group)?.push(column);
+    groups
+      .set(group, groups.get(group) ?? [])
+      .get(group)
+      ?.push(column);
   }
   return groups;
 }

@@ -41,7 +41,14 @@ function times({ add, dataType, note }: Rewrite, x: string, given: readonly numb
   // The operator itself fills up the last block. Filling inside a row reads any column, times zero.
   const read = columns.slice(0, columns.findLastIndex((column) => column >= 0) + 1);
   const inputs = [
-    selected(add, label, x, -1, given, read.map((column) => (column < 0 ? given[0] : column))),
+    selected(
+      add,
+      label,
+      x,
+      -1,
+      given,
+      read.map((column) => (column < 0 ? given[0] : column)),
+    ),
     add.bytes(label, DATA_TYPES.uint8, [rows.length, blocks, (size * bits) / 8], packBits(codes, bits)),
     add.floats(`${label}.scales`, dataType, [scales.length], scales),
   ];
