@@ -4,6 +4,7 @@ import { version } from '../../package.json';
 import { RequestCancelled, RequestFailed } from '../protocol/rpc';
 import { addCalibrate } from './commands/calibrate';
 import { addCompress, addRun } from './commands/compress';
+import { addDiff } from './commands/diff';
 import { addEval } from './commands/eval';
 import { addInspect } from './commands/inspect';
 import { addMethods } from './commands/methods';
@@ -31,7 +32,7 @@ const program = new Command('sparselens')
   .description('Compress a neural network, and measure what that does to it.')
   .version(version)
   .exitOverride();
-for (const add of [addInspect, addMethods, addCompress, addRun, addCalibrate, addSensitivity, addEval]) add(program);
+for (const add of [addInspect, addMethods, addCompress, addRun, addCalibrate, addSensitivity, addEval, addDiff]) add(program);
 
 // A reader such as `head` may close the pipe early.
 process.stdout.on('error', () => {});

@@ -1,5 +1,6 @@
 import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { isPacked } from '../formats/packed/read';
 import type { Model } from '../models/model';
 import { openModel } from '../models/open';
 import { keyOf } from './cache';
@@ -16,7 +17,10 @@ export function stampOf(paths: readonly string[]): string {
   );
 }
 
-function filesOf({ checkpoint: { files, folder } }: Model): string[] {
+function filesOf({ checkpoint }: Model): string[] {
+  // A packed file holds its config and tokenizer, and its folder is a temporary one.
+  if (isPacked(checkpoint)) return [...checkpoint.files];
+  const { files, folder } = checkpoint;
   return folder ? [...files, resolve(folder, 'config.json'), resolve(folder, 'tokenizer.json')] : [...files];
 }
 

@@ -4,6 +4,7 @@ import { recipeSchema } from '../protocol/recipe';
 import type { SolverRequests } from '../protocol/requests';
 import { applySteps } from './apply';
 import type { Cache } from './cache';
+import { diffModels } from './diff';
 import { estimateSteps } from './estimate';
 import { evaluate } from './evaluate';
 import { exportChoices, exportSteps, planExport } from './exporting';
@@ -87,6 +88,12 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
         const compressed = dense !== undefined || results.size > 0 ? { model, results } : undefined;
         return evaluate(cache, reference, compressed, data, monitor);
       }),
+
+    async diff({ a, b }, call) {
+      const warnings = new Warnings();
+      const { tensors } = diffModels(await models.get(a), await models.get(b), monitorOf(call, warnings));
+      return { tensors, warnings: warnings.list() };
+    },
 
     exportChoices: ({ recipe }, call) =>
       working(recipe, call, async (workspace, monitor) => ({

@@ -14,7 +14,7 @@ interface Factored {
 }
 
 /** diag(blocks) · a, or diag(blocks)ᵀ · a. */
-function blockDiagonalTimes(blocks: Matrix, a: Matrix, transposed = false): Matrix {
+export function blockDiagonalTimes(blocks: Matrix, a: Matrix, transposed = false): Matrix {
   const product = zeros(a.rows, a.cols);
   for (let top = 0; top < a.rows; top += blocks.cols) {
     const end = top + blocks.cols;

@@ -1,7 +1,7 @@
 import { countKept } from '../linalg/elementwise';
 import type { Matrix, Shape } from '../linalg/matrix';
 
-export { denseOf } from '../linalg/factors';
+export { blockDiagonalTimes, denseOf } from '../linalg/factors';
 
 export type MaskLayout =
   | { readonly kind: 'unstructured' }

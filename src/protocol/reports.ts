@@ -149,3 +149,10 @@ export interface ExportChoice {
   /** Why these results cannot be written in this format. */
   refusal?: string;
 }
+
+export interface TensorDiff {
+  name: string;
+  status: 'same' | 'changed' | 'reshaped' | 'added' | 'removed';
+  /** How many values differ; all of them for a tensor that is reshaped, added or removed. */
+  changed: number;
+}

@@ -10,6 +10,7 @@ import type {
   ModelState,
   ModelSummary,
   SensitivityReport,
+  TensorDiff,
 } from './reports';
 
 /** Given to a worker when it starts, as its `workerData`. */
@@ -52,6 +53,7 @@ export interface SolverRequests {
     params: { recipe: Recipe; layers?: string[]; path: string };
     result: { layers: string[]; warnings: string[] };
   };
+  diff: { params: { a: string; b: string }; result: { tensors: TensorDiff[]; warnings: string[] } };
   /** Every format, the checkpoint's own first. */
   exportChoices: { params: { recipe: Recipe }; result: { choices: ExportChoice[]; warnings: string[] } };
   /** Applies the recipe and writes the result. */

@@ -53,9 +53,9 @@ export function payloadOf(tensor: TensorProto): Deferred {
   const listed = tensor.int32Data ?? tensor.int64Data ?? tensor.uint64Data ?? [];
   const width = findStorageType(dtypeOf(tensor))?.blockBytes ?? 1;
   return deferred(listed.length * width, () => {
-    if (width === 8) return new Uint8Array(BigInt64Array.from(listed, BigInt).buffer);
+    if (width === 8) return new Uint8Array(new BigInt64Array(listed.map(BigInt)).buffer);
     const Words = width === 4 ? Uint32Array : width === 2 ? Uint16Array : Uint8Array;
-    return new Uint8Array(Words.from(listed, Number).buffer);
+    return new Uint8Array(new Words(listed.map(Number)).buffer);
   });
 }
 

@@ -34,7 +34,7 @@ const GGUF_MODULES: Modules = {
 };
 
 // What DataParallel and torch.compile put before every name.
-const WRAPPERS = /^(?:module\.|_orig_mod\.)+/;
+export const WRAPPERS = /^(?:module\.|_orig_mod\.)+/;
 // The first BERT checkpoints call a norm's weight gamma and its bias beta.
 const SUFFIX = /\.(?:weight|gamma|(bias|beta))$/;
 const BLOCK_NUMBER = /(?<=\.)\d+(?=\.)/;

@@ -7,6 +7,7 @@ import type { OnnxCheckpoint } from '../../formats/onnx/read';
 import { Wiring } from '../../formats/onnx/wiring';
 import { countOf } from '../../formats/storage-types';
 import { isRowMajor, type Strided } from '../../formats/strides';
+import { countNonFinite } from '../../linalg/elementwise';
 import { asLayout } from '../guess';
 import type { ModelTensor } from '../model';
 import { interfaceOf } from './interface';
@@ -70,10 +71,14 @@ export function interpretOnnx(checkpoint: OnnxCheckpoint): { tensors: ModelTenso
     return info.name === head ? { ...asUsed(info, use), role: 'head', compressible: false } : asUsed(info, use);
   });
   if (typeof ends === 'string') return { tensors, obstacle: ends };
-  const isFed = ({ name, decodable, rows, cols, compressible }: ModelTensor): boolean =>
-    decodable && (compressible || rows * cols > 1) && floatTypeOf(checkpoint, name) !== undefined;
-  const fed = new Map(tensors.filter(isFed).map((tensor) => [tensor.name, tensor]));
+  const isFed = ({ name, decodable, rows, cols, role }: ModelTensor): boolean => {
+    if (!decodable || floatTypeOf(checkpoint, name) === undefined) return false;
+    // An attention mask holds infinities, which in a weight would mean damage.
+    return role !== 'other' || (rows * cols > 1 && countNonFinite({ rows, cols, data: checkpoint.readFloats(name) }) === 0);
+  };
+  const fed = (): Map<string, ModelTensor> => new Map(tensors.filter(isFed).map((tensor) => [tensor.name, tensor]));
+  const layers = new Set(tensors.filter(({ compressible }) => compressible).map(({ name }) => name));
   const isTapped = (use: Use): boolean =>
-    fed.get(use.name)?.compressible === true && layoutKey(use) === layoutKey(firstUses.get(use.name) as Use);
+    layers.has(use.name) && layoutKey(use) === layoutKey(firstUses.get(use.name) as Use);
   return { tensors, graph: { proto, wiring, variable, ends, fed, uses: uses.filter(isTapped) } };
 }

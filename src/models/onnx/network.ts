@@ -24,7 +24,7 @@ export interface Runnable {
   /** Those of the layers. */
   readonly uses: readonly Use[];
   /** The tensors that come from the caller's weights. */
-  readonly fed: ReadonlyMap<string, ModelTensor>;
+  fed(): ReadonlyMap<string, ModelTensor>;
   readonly ends: Interface;
 }
 
@@ -64,6 +64,7 @@ export class OnnxNetwork implements Network {
   readonly input: InputSpec;
   readonly blocks: readonly { readonly taps: readonly GraphTap[] }[];
   private readonly cuts: readonly Cut[];
+  private fed?: ReadonlyMap<string, ModelTensor>;
   private readonly sessions = new SessionCache();
 
   constructor(private readonly graph: Runnable) {
@@ -137,7 +138,9 @@ export class OnnxNetwork implements Network {
 
   /** For each run, the values of its state at cut `index`, with `wanted`, and with `floats` under their float names. */
   private async run(index: number, state: Tensors, weights: Weights, wanted: readonly string[], floats: readonly string[]): Promise<Values[]> {
-    const { proto, wiring, fed } = this.graph;
+    this.fed ??= this.graph.fed();
+    const { fed } = this;
+    const { proto, wiring } = this.graph;
     const { live } = this.cuts[index];
     const part = { weights: new Set(fed.keys()), outputs: wanted.filter((value) => !live.includes(value)), floats: [...new Set(floats)] };
     const runs = Array.from({ length: state[SAMPLES].dims[0] }, (_, run): Values => new Map(live.map((value) => [value, state[`${run} ${value}`]])));
