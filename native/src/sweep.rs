@@ -8,6 +8,7 @@ use crate::grid::{Level, Rule, byte_of, value_of};
 use crate::runtime::{parallel, simd};
 use dense::{Real, all_threads};
 use napi_derive::napi;
+use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
 const LANES: usize = 32;
@@ -127,7 +128,7 @@ impl Block<'_> {
 
     /// Fixes each column in turn and moves its error onto the later ones. Returns Σ (error / U_jj)².
     #[inline(always)]
-    fn sweep(&self, tile: &mut Tile, columns: &mut Columns) -> f64 {
+    fn sweep<S: Simd>(&self, simd: S, tile: &mut Tile, columns: &mut Columns) -> f64 {
         let mut levels = [Lanes::default(); 3];
         let mut losses = [0.0; LANES];
         for j in 0..self.width {
@@ -155,31 +156,42 @@ impl Block<'_> {
             columns.weights[j].0 = fixed;
             let shares = &self.factor[(self.start + j) * (self.n + 1) + 1..];
             for (later, share) in columns.weights[j + 1..].iter_mut().zip(shares) {
-                *later = Lanes(std::array::from_fn(|lane| later.0[lane] - errors[lane] * share));
+                // Left to itself, the compiler would vectorize across the columns, with gathers.
+                let share = simd.splat_f32s(-share);
+                for (later, error) in S::as_mut_simd_f32s(&mut later.0).0.iter_mut().zip(S::as_simd_f32s(&errors).0) {
+                    *later = simd.mul_add_e_f32s(*error, share, *later);
+                }
             }
         }
         losses[..tile.target.len() / self.n].iter().sum()
     }
+}
+
+struct Task<'a>(&'a Block<'a>, Tile<'a>, &'a mut Columns);
+
+impl WithSimd for Task<'_> {
+    type Output = f64;
 
     #[inline(always)]
-    fn run(&self, tile: &mut Tile, columns: &mut Columns) -> f64 {
-        let span = self.start..self.start + self.width;
-        for (lane, row) in tile.current.chunks_exact(self.width).enumerate() {
+    fn with_simd<S: Simd>(self, simd: S) -> f64 {
+        let Task(block, mut tile, columns) = self;
+        let span = block.start..block.start + block.width;
+        for (lane, row) in tile.current.chunks_exact(block.width).enumerate() {
             columns.weights.iter_mut().zip(row).for_each(|(column, weight)| column.0[lane] = *weight);
         }
-        for (lane, row) in tile.kept.chunks_exact(self.n).enumerate().filter(|_| self.choice.is_none()) {
+        for (lane, row) in tile.kept.chunks_exact(block.n).enumerate().filter(|_| block.choice.is_none()) {
             columns.kept.iter_mut().zip(&row[span.clone()]).for_each(|(column, kept)| column[lane] = *kept);
         }
-        let loss = self.sweep(tile, columns);
+        let loss = block.sweep(simd, &mut tile, columns);
         for (lane, (change, target)) in
-            tile.change.chunks_exact_mut(self.n).zip(tile.target.chunks_exact(self.n)).enumerate()
+            tile.change.chunks_exact_mut(block.n).zip(tile.target.chunks_exact(block.n)).enumerate()
         {
             let pairs = change[span.clone()].iter_mut().zip(&target[span.clone()]);
             pairs.zip(&columns.weights).for_each(|((change, target), fixed)| *change = target - fixed.0[lane]);
         }
-        let chosen = if self.choice.is_some() { &mut *tile.kept } else { &mut [] };
+        let chosen = if block.choice.is_some() { &mut *tile.kept } else { &mut [] };
         for (to, from) in [(chosen, &columns.kept), (&mut *tile.codes, &columns.codes)] {
-            for (lane, row) in to.chunks_exact_mut(self.n).enumerate() {
+            for (lane, row) in to.chunks_exact_mut(block.n).enumerate() {
                 row[span.clone()].iter_mut().zip(from).for_each(|(to, column)| *to = column[lane]);
             }
         }
@@ -233,13 +245,10 @@ pub fn sweep_block(
         group: Vec::new(),
     };
     let losses: Vec<f64> = parallel(|| {
-        let run = |columns: &mut Columns, mut tile| {
-            simd().dispatch(
-                #[inline(always)]
-                || block.run(&mut tile, columns),
-            )
-        };
-        tiles.into_par_iter().map_init(columns, run).collect()
+        tiles
+            .into_par_iter()
+            .map_init(columns, |columns, tile| simd().0.dispatch(Task(&block, tile, columns)))
+            .collect()
     });
     losses.iter().sum()
 }
