@@ -32,7 +32,8 @@ const program = new Command('sparselens')
   .description('Compress a neural network, and measure what that does to it.')
   .version(version)
   .exitOverride();
-for (const add of [addInspect, addMethods, addCompress, addRun, addCalibrate, addSensitivity, addEval, addDiff]) add(program);
+for (const add of [addInspect, addMethods, addCompress, addRun, addCalibrate, addSensitivity, addEval, addDiff])
+  add(program);
 
 // A reader such as `head` may close the pipe early.
 process.stdout.on('error', () => {});

@@ -52,7 +52,8 @@ function match(a: Model, b: Model): Map<string, string> {
 function placementsBeside(model: Model, other: Model): Map<string, Placement> {
   const { checkpoint } = model;
   const family = familyOf(checkpoint);
-  if (checkpoint.format === 'gguf' || other.checkpoint.format !== 'gguf' || !family?.gguf || model.cannotRun) return new Map();
+  if (checkpoint.format === 'gguf' || other.checkpoint.format !== 'gguf' || !family?.gguf || model.cannotRun)
+    return new Map();
   const transformer = bindTransformer(family, new Names(family, 'hub'), checkpoint);
   const moved = placementsIn('gguf', model, { family, transformer }).filter(({ rowOrder, shift }) => rowOrder || shift);
   return new Map(moved.map((placement) => [placement.source.name, placement]));
@@ -90,7 +91,9 @@ function changedAsStored(a: Side, b: Side, advance: (values: number) => void): n
   const step = Math.ceil(VALUES_PER_CHUNK / countOf(rest));
   let changed = 0;
   for (let start = 0; start < rows; start += step) {
-    const [mine, theirs] = [a, b].map(({ model, tensor }) => model.checkpoint.readFloats(tensor.name, start, Math.min(start + step, rows)));
+    const [mine, theirs] = [a, b].map(({ model, tensor }) =>
+      model.checkpoint.readFloats(tensor.name, start, Math.min(start + step, rows)),
+    );
     changed += countChanged(mine, theirs);
     advance(mine.length);
   }
@@ -106,7 +109,8 @@ function asMatrix({ model, tensor, placement }: Side): Float32Array {
 function changedBetween(a: Side, b: Side, advance: (values: number) => void): number | undefined {
   const [x, y] = [a.tensor, b.tensor];
   const turned = x.transposed !== y.transposed && x.name.replace(WRAPPERS, '') !== y.name.replace(WRAPPERS, '');
-  if (x.shape.join() === y.shape.join() && !turned && !a.placement && !b.placement) return changedAsStored(a, b, advance);
+  if (x.shape.join() === y.shape.join() && !turned && !a.placement && !b.placement)
+    return changedAsStored(a, b, advance);
   const [shapeX, shapeY] = [x, y].map(({ shape, transposed }) => (transposed ? shape.toReversed() : shape).join());
   if (shapeX !== shapeY) return undefined;
   advance(countOf(x.shape));
@@ -141,6 +145,9 @@ export function diffModels(a: Model, b: Model, monitor: Monitor): { tensors: Ten
   const matched = new Set(pairs.values());
   const added = b.tensors.filter(({ name }) => !matched.has(name));
   return {
-    tensors: [...a.tensors.map(compare), ...added.map(({ name, shape }): TensorDiff => ({ name, status: 'added', changed: countOf(shape) }))],
+    tensors: [
+      ...a.tensors.map(compare),
+      ...added.map(({ name, shape }): TensorDiff => ({ name, status: 'added', changed: countOf(shape) })),
+    ],
   };
 }

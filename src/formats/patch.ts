@@ -36,7 +36,11 @@ function patchedRegion(region: Region, replacements: ReadonlyMap<View, Replaceme
   const own = [...replacements].filter(([view]) => view.region === region);
   return patched(
     region,
-    own.map(([view, values]) => ({ start: view.start, bytes: spanBytes(view), chunks: () => [spanWith(view, values())] })),
+    own.map(([view, values]) => ({
+      start: view.start,
+      bytes: spanBytes(view),
+      chunks: () => [spanWith(view, values())],
+    })),
   );
 }
 
@@ -88,10 +92,12 @@ function rebuilt(entries: readonly ZipEntry[], replacements: ReadonlyMap<View, R
 }
 
 export function patchedFile({ file, entries, views }: ViewFile, byName: ReadonlyMap<string, Replacement>): OutputFile {
-  const replacements = new Map(views.flatMap((view): [View, Replacement][] => {
-    const replacement = byName.get(view.name);
-    return replacement ? [[view, replacement]] : [];
-  }));
+  const replacements = new Map(
+    views.flatMap((view): [View, Replacement][] => {
+      const replacement = byName.get(view.name);
+      return replacement ? [[view, replacement]] : [];
+    }),
+  );
   const regions = [...new Set([...replacements.keys()].map(({ region }) => region))];
   if (regions.some(({ deflated }) => deflated)) return rebuilt(entries, replacements);
   const patches = regions.flatMap((region) => {
@@ -116,6 +122,7 @@ export function whyNoPatch({ entries, views }: ViewFile, changes: (name: string)
     if (other) return `${view.name} shares its storage with ${other.name}, which would change too.`;
     if (spanOf(view) < countOf(view.shape)) return `${view.name} repeats its values, so they cannot differ.`;
   }
-  const tooLarge = changed.some(({ region }) => region.deflated) && rebuilt(entries, new Map()).bytes > MOST_ARCHIVE_BYTES;
+  const tooLarge =
+    changed.some(({ region }) => region.deflated) && rebuilt(entries, new Map()).bytes > MOST_ARCHIVE_BYTES;
   return tooLarge ? 'The archive is compressed, and unpacks to more than 4 GiB.' : undefined;
 }

@@ -2,8 +2,8 @@ import { InputError } from '../base/errors';
 import { didYouMean } from '../base/suggest';
 import type { Checkpoint } from '../formats/checkpoint';
 import { isOnnx } from '../formats/onnx/read';
-import { gather } from '../formats/strides';
 import { openCheckpoint } from '../formats/open';
+import { gather } from '../formats/strides';
 import { transpose } from '../linalg/dense';
 import { copyOf, type Matrix, rowsOf } from '../linalg/matrix';
 import { architectureOf } from './families/table';
@@ -36,7 +36,12 @@ function readRows(checkpoint: Checkpoint, tensor: ModelTensor, start: number, en
 
 function modelOf(checkpoint: Checkpoint): Model {
   const meaning = isOnnx(checkpoint) ? interpretOnnx(checkpoint) : interpret(checkpoint);
-  const network = 'transformer' in meaning ? new TransformerNetwork(meaning.transformer) : 'graph' in meaning ? new OnnxNetwork(meaning.graph) : undefined;
+  const network =
+    'transformer' in meaning
+      ? new TransformerNetwork(meaning.transformer)
+      : 'graph' in meaning
+        ? new OnnxNetwork(meaning.graph)
+        : undefined;
   const cannotRun =
     'obstacle' in meaning
       ? `This model cannot be run: ${meaning.obstacle} Magnitude pruning still works, and so does every layer-wise ` +

@@ -5,7 +5,10 @@ import type { Matrix } from '../linalg/matrix';
 import type { ModelTensor } from './model';
 
 /** It may be the matrix's own data. */
-export function inStoredOrder({ transposed, order }: Pick<ModelTensor, 'transposed' | 'order'>, matrix: Matrix): Float32Array {
+export function inStoredOrder(
+  { transposed, order }: Pick<ModelTensor, 'transposed' | 'order'>,
+  matrix: Matrix,
+): Float32Array {
   if (order) return scatter(new Float32Array(matrix.data.length), matrix.data, order);
   return transposed ? transpose(matrix).data : matrix.data;
 }

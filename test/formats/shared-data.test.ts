@@ -19,7 +19,10 @@ describeShared('every checkpoint of the shared data', () => {
       for (const { name, shape } of checkpoint.tensors.toSorted((a, b) => (a.name < b.name ? -1 : 1))) {
         digest.update(`${name} ${shape}`).update(checkpoint.readFloats(name));
       }
-      expect({ problems, tensors: checkpoint.tensors.length, sha256: digest.digest('hex') }).toEqual({ problems: [], ...expected });
+      expect({ problems, tensors: checkpoint.tensors.length, sha256: digest.digest('hex') }).toEqual({
+        problems: [],
+        ...expected,
+      });
     }),
   );
 });

@@ -37,8 +37,20 @@ describe('a product is its tap times its matrix', () => {
     ['a weight on the left', [3, 6, 5], [weight('w', [4, 6])], ['y = MatMul w x'], { transposed: false }],
     ['a Constant node', [3, 6], [], [node('w = Constant', { value: weight('', [6, 4]) }), 'y = MatMul x w'], {}],
     ['a Transpose', [3, 6], [weight('w', [4, 6])], ['t = Transpose w', 'y = MatMul x t'], { transposed: false }],
-    ['a Reshape', [3, 6], [weight('w', [2, 3, 4]), ints('s', [-1, 4])], ['r = Reshape w s', 'y = MatMul x r'], { transposed: true }],
-    ['a Cast from float16', [3, 6], [weight('w', [6, 4], 'float16')], [node('c = Cast w', { to: 1 }), 'y = MatMul x c'], { dtype: 'F16' }],
+    [
+      'a Reshape',
+      [3, 6],
+      [weight('w', [2, 3, 4]), ints('s', [-1, 4])],
+      ['r = Reshape w s', 'y = MatMul x r'],
+      { transposed: true },
+    ],
+    [
+      'a Cast from float16',
+      [3, 6],
+      [weight('w', [6, 4], 'float16')],
+      [node('c = Cast w', { to: 1 }), 'y = MatMul x c'],
+      { dtype: 'F16' },
+    ],
     [
       'a Transpose and then a Reshape',
       [3, 6],
@@ -48,7 +60,9 @@ describe('a product is its tap times its matrix', () => {
     ],
     ['nodes out of order', [3, 6], [weight('w', [6, 4])], ['y = MatMul r w', 'r = Relu x'], {}],
   ])('%s', async (_, dims, tensors, nodes, layout) => {
-    const { expected, tapped, layers, matrices } = await check(writeModel(path, dims, tensors, nodes), { x: random(dims) });
+    const { expected, tapped, layers, matrices } = await check(writeModel(path, dims, tensors, nodes), {
+      x: random(dims),
+    });
     expect(layers).toMatchObject([{ name: 'w', rows: 4, cols: 6, role: 'linear', ...layout }]);
     const product = multiply(tapped.get('w').inputs[0], matrices.get('w'), { transposeB: true });
     expect(maxDifference(product.data.toSorted(), expected.data.toSorted())).toBeLessThan(TOLERANCE);
@@ -57,7 +71,14 @@ describe('a product is its tap times its matrix', () => {
 
 it('unfolds any convolution, as ONNX Runtime computes it', () => {
   const small = (most) => fc.integer({ min: 1, max: most });
-  const side = fc.record({ kernel: small(3), stride: small(3), dilation: small(2), before: fc.nat(2), after: fc.nat(2), extra: fc.nat(3) });
+  const side = fc.record({
+    kernel: small(3),
+    stride: small(3),
+    dilation: small(2),
+    before: fc.nat(2),
+    after: fc.nat(2),
+    extra: fc.nat(3),
+  });
   const padding = fc.constantFrom('NOTSET', 'VALID', 'SAME_UPPER', 'SAME_LOWER');
   const cases = [fc.array(side, { minLength: 1, maxLength: 3 }), small(3), small(2), small(2), padding];
   return fc.assert(
@@ -70,15 +91,24 @@ it('unfolds any convolution, as ONNX Runtime computes it', () => {
         ...(!auto_pad.startsWith('SAME') && { dilations: each('dilation') }),
         ...(auto_pad === 'NOTSET' && { pads: [...each('before'), ...each('after')] }),
       };
-      writeModel(path, dims, [weight('w', [group * outputs, inputs, ...each('kernel')])], [node('y = Conv x w', attributes)]);
+      writeModel(
+        path,
+        dims,
+        [weight('w', [group * outputs, inputs, ...each('kernel')])],
+        [node('y = Conv x w', attributes)],
+      );
       const { expected, tapped, matrices } = await check(path, { x: random(dims) });
       const positions = expected.data.length / (2 * group * outputs);
       expect(tapped.get('w').inputs).toHaveLength(group);
       for (const [at, patches] of tapped.get('w').inputs.entries()) {
-        const product = multiply(patches, rowsOf(matrices.get('w'), at * outputs, (at + 1) * outputs), { transposeB: true });
+        const product = multiply(patches, rowsOf(matrices.get('w'), at * outputs, (at + 1) * outputs), {
+          transposeB: true,
+        });
         const wanted = product.data.map((_, index) => {
           const [row, channel] = [Math.floor(index / outputs), at * outputs + (index % outputs)];
-          return expected.data[(Math.floor(row / positions) * group * outputs + channel) * positions + (row % positions)];
+          return expected.data[
+            (Math.floor(row / positions) * group * outputs + channel) * positions + (row % positions)
+          ];
         });
         expect(maxDifference(product.data, wanted)).toBeLessThan(TOLERANCE);
       }
@@ -87,7 +117,12 @@ it('unfolds any convolution, as ONNX Runtime computes it', () => {
 });
 
 describe('blocks', () => {
-  const block = (n, x) => [`g${n} = MatMul ${x} gate${n}`, `u${n} = MatMul ${x} up${n}`, `h${n} = Mul g${n} u${n}`, `d${n} = MatMul h${n} down${n}`];
+  const block = (n, x) => [
+    `g${n} = MatMul ${x} gate${n}`,
+    `u${n} = MatMul ${x} up${n}`,
+    `h${n} = Mul g${n} u${n}`,
+    `d${n} = MatMul h${n} down${n}`,
+  ];
   const weights = (n) => [weight(`gate${n}`, [4, 6]), weight(`up${n}`, [4, 6]), weight(`down${n}`, [6, 4])];
 
   it('are cut at the residual stream, and layers with one input share a tap', async () => {
@@ -95,7 +130,12 @@ describe('blocks', () => {
     const x = random([5, 4]);
     const { blocks, tapped } = await check(writeModel(path, [null, 4], [...weights(0), ...weights(1)], nodes), { x });
     const taps = blocks.map((each) => each.taps.map(({ layers, feedsResidual }) => [layers.join(), feedsResidual]));
-    expect(taps).toEqual([0, 1].map((n) => [[`gate${n},up${n}`, false], [`down${n}`, true]]));
+    expect(taps).toEqual(
+      [0, 1].map((n) => [
+        [`gate${n},up${n}`, false],
+        [`down${n}`, true],
+      ]),
+    );
     expect(tapped.get('down0').residual.data).toEqual(x.data);
   });
 
@@ -107,7 +147,13 @@ describe('blocks', () => {
   });
 
   it('carry what a subgraph reads, and are not cut through a sequence', async () => {
-    const branch = (text) => ({ name: 'branch', input: [], initializer: [], node: [node(text)], output: [port(text[0])] });
+    const branch = (text) => ({
+      name: 'branch',
+      input: [],
+      initializer: [],
+      node: [node(text)],
+      output: [port(text[0])],
+    });
     const nodes = [
       's = SequenceConstruct x',
       'a = MatMul x w',
@@ -117,7 +163,9 @@ describe('blocks', () => {
       node('y = If yes', { then_branch: branch('t = Add c d'), else_branch: branch('e = Neg a') }),
     ];
     const tensors = [...'wvu'].map((name) => weight(name, [4, 4]));
-    await check(writeModel(path, [null, 4], [...tensors, tensor('yes', 'bool', [], Uint8Array.of(1))], nodes), { x: random([5, 4]) });
+    await check(writeModel(path, [null, 4], [...tensors, tensor('yes', 'bool', [], Uint8Array.of(1))], nodes), {
+      x: random([5, 4]),
+    });
   });
 
   it('carry float16 values', async () => {
@@ -136,7 +184,9 @@ it('runs a graph with a fixed batch on any number of samples', async () => {
     expect(tapped.get('w').inputs[0].data).toEqual(x.data);
     const expected = multiply({ rows: 5, cols: 6, data: x.data }, model.readMatrix('w'), { transposeB: true });
     expect(maxDifference(output.data, expected.data)).toBeLessThan(TOLERANCE);
-    await expect(runNetwork(model, { x: random([2, 3, 3]) })).rejects.toThrow(/is float32 \[2, 2, 3\], but the data is/);
+    await expect(runNetwork(model, { x: random([2, 3, 3]) })).rejects.toThrow(
+      /is float32 \[2, 2, 3\], but the data is/,
+    );
   });
 });
 
@@ -144,7 +194,11 @@ it('feeds a language model its masks and empty caches, and leaves its embedding 
   const own = join(folder, 'language');
   mkdirSync(own);
   writeFileSync(join(own, 'tokenizer.json'), '{}');
-  const input = [port('input_ids', [null, null], 'int64'), port('attention_mask', [null, null], 'int64'), port('past.0', [null, null, 4])];
+  const input = [
+    port('input_ids', [null, null], 'int64'),
+    port('attention_mask', [null, null], 'int64'),
+    port('past.0', [null, null, 4]),
+  ];
   const nodes = [
     'e = Gather table input_ids',
     node('m = Cast attention_mask', { to: 1 }),
@@ -174,14 +228,30 @@ describe('quantized weights are decoded as ONNX Runtime decodes them', () => {
   it.each([
     ['per tensor', [codes('w', 'int8', [20, 4], 80), weight('s', []), codes('z', 'int8', [], 1)], dequantize({})],
     ['per column', [codes('w', 'uint8', [20, 4], 80), weight('s', [4]), codes('z', 'uint8', [4], 4)], dequantize({})],
-    ['int4 in blocks', [codes('w', 'int4', [20, 4], 40), weight('s', [2, 4]), codes('z', 'int4', [2, 4], 4)], dequantize({ axis: 0, block_size: 16 })],
+    [
+      'int4 in blocks',
+      [codes('w', 'int4', [20, 4], 40), weight('s', [2, 4]), codes('z', 'int4', [2, 4], 4)],
+      dequantize({ axis: 0, block_size: 16 }),
+    ],
     ['MatMulNBits', [codes('w', 'uint8', [4, 2, 8], 64), weight('s', [8])], nBits('s', 4)],
-    ['MatMulNBits with zero points', [codes('w', 'uint8', [4, 2, 8], 64), weight('s', [8]), codes('z', 'uint8', [4], 4)], nBits('s z', 4)],
-    ['MatMulNBits with float zero points', [codes('w', 'uint8', [4, 2, 8], 64), weight('s', [8]), weight('z', [8])], nBits('s z', 4)],
+    [
+      'MatMulNBits with zero points',
+      [codes('w', 'uint8', [4, 2, 8], 64), weight('s', [8]), codes('z', 'uint8', [4], 4)],
+      nBits('s z', 4),
+    ],
+    [
+      'MatMulNBits with float zero points',
+      [codes('w', 'uint8', [4, 2, 8], 64), weight('s', [8]), weight('z', [8])],
+      nBits('s z', 4),
+    ],
   ])('%s', async (_, tensors, nodes) => {
     writeModel(path, [null, 20], tensors, nodes);
     // The runtime may round the input of a quantized product to 8 bits, which the rows of an identity survive.
-    const x = { type: 'float32', dims: [20, 20], data: Float32Array.from({ length: 400 }, (_, index) => Number(index % 21 === 0)) };
+    const x = {
+      type: 'float32',
+      dims: [20, 20],
+      data: Float32Array.from({ length: 400 }, (_, index) => Number(index % 21 === 0)),
+    };
     const { expected, layers, matrices } = await check(path, { x }, 1e-3);
     expect(layers).toMatchObject([{ name: 'w', rows: 4, cols: 20, real: true }]);
     expect(sumOfSquares(matrices.get('w').data) / sumOfSquares(expected.data)).toBeCloseTo(1, 4);

@@ -28,7 +28,8 @@ export const ints = (name, values) => tensor(name, 'int64', [values.length], Big
 function attribute([name, value]) {
   if (typeof value === 'string') return { name, type: 3, s: Buffer.from(value) };
   if (Array.isArray(value)) return { name, type: 7, ints: value };
-  if (typeof value === 'number') return Number.isInteger(value) ? { name, type: 2, i: value } : { name, type: 1, f: value };
+  if (typeof value === 'number')
+    return Number.isInteger(value) ? { name, type: 2, i: value } : { name, type: 1, f: value };
   return value.node ? { name, type: 5, g: value } : { name, type: 4, t: value };
 }
 
@@ -46,7 +47,13 @@ export function port(name, dims, type = 'float32') {
 
 /** A model from the input "x" to the output "y". A node is a `node`, or just its text. */
 export function writeModel(path, dims, initializer, nodes, { input = [port('x', dims)], output = port('y') } = {}) {
-  const graph = { name: 'test', input, output: [output], initializer, node: nodes.map((each) => (each.opType ? each : node(each))) };
+  const graph = {
+    name: 'test',
+    input,
+    output: [output],
+    initializer,
+    node: nodes.map((each) => (each.opType ? each : node(each))),
+  };
   const opsetImport = [{ version: 21 }, { domain: 'com.microsoft', version: 1 }];
   writeFileSync(path, encodeModel({ irVersion: 10, opsetImport, graph }));
   return path;

@@ -23,7 +23,9 @@ function layOut(job: ExportJob): OutputFile | OutputFolder {
     return encoded(job, name, tensor.dtype, placed(asStored(tensor), currentMatrix(job, name)));
   };
   const replacements = new Map([...results.names].map((name) => [name, () => bytesOf(name)]));
-  const files: OutputFolder = new Map(filesOf(model).map((each) => [basename(each.file.path), patchedFile(each, replacements)]));
+  const files: OutputFolder = new Map(
+    filesOf(model).map((each) => [basename(each.file.path), patchedFile(each, replacements)]),
+  );
   if (!isFolder(model)) return [...files.values()][0];
   const [first] = model.checkpoint.files;
   const folder = dirname(first);
@@ -48,7 +50,8 @@ function inOwnFormat(id: 'pytorch' | 'numpy', title: string, loadedBy: string): 
     caveat: 'It is a copy with every weight stored, zeros too, so the model is no smaller and no faster than before.',
     extension: (model) => (isFolder(model) ? '' : extname(model.checkpoint.files[0]) || '.bin'),
     refuse(model, plan) {
-      if (model.checkpoint.format !== id || filesOf(model).length === 0) return `The format needs a ${title} file to copy.`;
+      if (model.checkpoint.format !== id || filesOf(model).length === 0)
+        return `The format needs a ${title} file to copy.`;
       const why = whyNotInPlace(model, plan);
       return why && `${why} Export as safetensors or packed instead.`;
     },

@@ -18,7 +18,10 @@ export function withTensors(graph: GraphProto, tensors: ReadonlyMap<string, Tens
 
 /** Leaves out the nodes and initializers that no output depends on. The nodes must be in order. */
 export function withoutUnused(graph: GraphProto): GraphProto {
-  const { nodes, needed } = nodesFor(graph.node, graph.output.map(({ name }) => name));
+  const { nodes, needed } = nodesFor(
+    graph.node,
+    graph.output.map(({ name }) => name),
+  );
   const dropped = new Set(graph.initializer.map(({ name }) => name).filter((name) => !needed.has(name)));
   return {
     ...graph,

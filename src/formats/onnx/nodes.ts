@@ -1,5 +1,12 @@
 // Reading and making nodes, and the walks over a graph that several parts need.
-import { ATTRIBUTE_TYPES, type AttributeProto, type GraphProto, type ModelProto, type NodeProto, type TensorProto } from './proto';
+import {
+  ATTRIBUTE_TYPES,
+  type AttributeProto,
+  type GraphProto,
+  type ModelProto,
+  type NodeProto,
+  type TensorProto,
+} from './proto';
 
 export function attribute(node: NodeProto, name: string): AttributeProto | undefined {
   return node.attribute.find((each) => each.name === name);
@@ -21,7 +28,12 @@ export function operatorOf({ domain, opType }: NodeProto): string {
 
 export type IntegerAttributes = Readonly<Record<string, number | readonly number[]>>;
 
-export function makeNode(opType: string, input: readonly string[], output: string, attributes: IntegerAttributes = {}): NodeProto {
+export function makeNode(
+  opType: string,
+  input: readonly string[],
+  output: string,
+  attributes: IntegerAttributes = {},
+): NodeProto {
   return {
     opType,
     input: [...input],

@@ -1,6 +1,15 @@
 // The parts of onnx.proto that we read or write. Every other field passes through a decode and an encode unchanged.
 import { InputError, messageOf } from '../../base/errors';
-import { chunksOfPieces, type Deferred, type Pieces, decodeMessage, encodeMessage, type Int64, type Message, type Schema } from './wire';
+import {
+  chunksOfPieces,
+  type Deferred,
+  decodeMessage,
+  encodeMessage,
+  type Int64,
+  type Message,
+  type Pieces,
+  type Schema,
+} from './wire';
 
 /** TensorProto.DataType, under ONNX Runtime's names where it has them. */
 export const DATA_TYPES = {

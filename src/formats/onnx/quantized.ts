@@ -22,7 +22,11 @@ interface Inputs {
 }
 
 /** One scale for the tensor, one for each index of `axis`, or one for each `block` of them at every other index. */
-function linear({ codes, scale, zero }: Inputs, axis: number, block = 0): Pick<Quantized, 'shape' | 'read'> | undefined {
+function linear(
+  { codes, scale, zero }: Inputs,
+  axis: number,
+  block = 0,
+): Pick<Quantized, 'shape' | 'read'> | undefined {
   const shape = codes.dims;
   const along = shape.at(axis) ?? 1;
   const inner = countOf(shape.slice(axis).slice(1));
@@ -50,7 +54,12 @@ function linear({ codes, scale, zero }: Inputs, axis: number, block = 0): Pick<Q
 
 /** MatMulNBits holds its weight as [N, K], in blocks along K, with each row's zero points starting a new byte. */
 function nBits({ codes, scale, zero }: Inputs, node: NodeProto, groups?: number[]): ReturnType<typeof linear> {
-  const [rows, cols, bits, block] = [integer(node, 'N', 0), integer(node, 'K', 0), integer(node, 'bits', 4), integer(node, 'block_size', 0)];
+  const [rows, cols, bits, block] = [
+    integer(node, 'N', 0),
+    integer(node, 'K', 0),
+    integer(node, 'bits', 4),
+    integer(node, 'block_size', 0),
+  ];
   const blocks = Math.ceil(cols / block);
   const packedZeros = zero?.dataType === DATA_TYPES.uint8;
   const zerosPerRow = packedZeros ? Math.ceil((blocks * bits) / 8) : blocks;

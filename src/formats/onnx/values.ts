@@ -10,7 +10,9 @@ const STORAGE_NAMES: Partial<Record<keyof typeof DATA_TYPES, string>> = {
   int64: 'I64', int32: 'I32', int16: 'I16', int8: 'I8', int4: 'I4', int2: 'I2',
   uint64: 'U64', uint32: 'U32', uint16: 'U16', uint8: 'U8', uint4: 'U4', uint2: 'U2', bool: 'BOOL',
 };
-const TYPE_NAMES = new Map(Object.entries(DATA_TYPES).map(([name, id]) => [id as number, name as keyof typeof DATA_TYPES]));
+const TYPE_NAMES = new Map(
+  Object.entries(DATA_TYPES).map(([name, id]) => [id as number, name as keyof typeof DATA_TYPES]),
+);
 
 /** ONNX Runtime's name for a data type. */
 export function typeName(dataType = 0): string {
@@ -85,7 +87,12 @@ export function floatsOf(tensor: TensorProto, first = 0, count = countOf(tensor.
 }
 
 /** A tensor of a type for which `isFloat` holds, whose values are made when it is written. */
-export function floatTensor(name: string, dataType: number, dims: readonly number[], values: () => Float32Array): TensorProto {
+export function floatTensor(
+  name: string,
+  dataType: number,
+  dims: readonly number[],
+  values: () => Float32Array,
+): TensorProto {
   const tensor = { name, dataType, dims: [...dims] };
   const dtype = dtypeOf(tensor);
   return { ...tensor, deferredData: deferred(bytesOf(dtype, dims), () => encode(dtype, values())) };

@@ -171,6 +171,8 @@ export function decodeMessage<T extends Message>(schema: Schema, bytes: Uint8Arr
 export function* chunksOfPieces(pieces: Pieces): Generator<Uint8Array> {
   for (const piece of pieces) {
     if (!('bytes' in piece)) yield piece;
-    else for (let at = 0; at < piece.bytes; at += CHUNK_BYTES) yield piece.read(at, Math.min(CHUNK_BYTES, piece.bytes - at));
+    else
+      for (let at = 0; at < piece.bytes; at += CHUNK_BYTES)
+        yield piece.read(at, Math.min(CHUNK_BYTES, piece.bytes - at));
   }
 }

@@ -12,7 +12,11 @@ function inOrder(nodes: readonly NodeProto[], producers: ReadonlyMap<string, Nod
       const missing = readsOf(node)
         .flatMap((value) => producers.get(value) ?? [])
         .find((producer) => !done.has(producer));
-      if (missing) waiting.set(missing, waiting.get(missing) ?? []).get(missing)?.push(node);
+      if (missing)
+        waiting
+          .set(missing, waiting.get(missing) ?? [])
+          .get(missing)
+          ?.push(node);
       else {
         done.add(node);
         for (const next of waiting.get(node) ?? []) ready.push(next);
@@ -37,7 +41,11 @@ export class Wiring {
       const value = operatorOf(node) === 'Constant' ? attribute(node, 'value')?.t : undefined;
       if (value && node.output[0]) this.tensors.set(node.output[0], value);
       for (const output of node.output) this.producers.set(output, node);
-      for (const input of new Set(readsOf(node))) this.readers.set(input, this.readers.get(input) ?? []).get(input)?.push(node);
+      for (const input of new Set(readsOf(node)))
+        this.readers
+          .set(input, this.readers.get(input) ?? [])
+          .get(input)
+          ?.push(node);
     }
     this.nodes = inOrder(graph.node, this.producers);
   }

@@ -52,7 +52,12 @@ function costsOf(nodes: readonly NodeProto[], lives: Lives, layers: readonly { n
  * The start of each block, and the end of the last. Between two layers, the best place is where the fewest values
  * cross; it is taken unless the gap before or after has a better one. That finds residual and attention blocks.
  */
-export function cutsOf(nodes: readonly NodeProto[], uses: readonly Use[], variable: ReadonlySet<string>, output: string): Cut[] {
+export function cutsOf(
+  nodes: readonly NodeProto[],
+  uses: readonly Use[],
+  variable: ReadonlySet<string>,
+  output: string,
+): Cut[] {
   const lives = livesOf(nodes, variable, output);
   const positions = new Map(nodes.map((node, index) => [node, index]));
   const layers = uses.map(({ name, node }) => ({ name, at: positions.get(node) ?? 0 }));
@@ -65,7 +70,7 @@ export function cutsOf(nodes: readonly NodeProto[], uses: readonly Use[], variab
     return { cost, position: at + 1 + (next === undefined ? candidates.indexOf(cost) : candidates.lastIndexOf(cost)) };
   });
   const chosen = gaps.filter(({ cost }, index) => {
-    const neighbours = [gaps[index - 1], gaps[index + 1]].map((gap) => gap?.cost ?? Infinity);
+    const neighbours = [gaps[index - 1]?.cost ?? costs[0], gaps[index + 1]?.cost ?? Infinity];
     return index === gaps.length - 1 || (cost < Infinity && cost <= Math.min(...neighbours));
   });
   return [0, ...chosen.map(({ position }) => position)].map((position) => ({

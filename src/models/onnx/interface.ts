@@ -70,7 +70,8 @@ export function interfaceOf(checkpoint: OnnxCheckpoint, vocabulary: number): Int
     kind: 'tensors',
     inputs: ports.map((port) => ({ ...port, dims: port.dims.map((size, axis) => (axis === 0 ? null : size)) })),
   };
-  const predicts = input.kind === 'tokens' && dims.length === 3 && (dims[2] === vocabulary || (!dims[2] && output === 'logits'));
+  const predicts =
+    input.kind === 'tokens' && dims.length === 3 && (dims[2] === vocabulary || (!dims[2] && output === 'logits'));
   const masked = /MaskedLM/.test(String(checkpoint.config.architectures));
   const perSample = dims.slice(2).every((size) => size === 1) && !/embedding|pooler|feature/.test(output);
   const task = predicts && !masked ? 'language' : perSample ? 'classifier' : 'encoder';

@@ -85,14 +85,17 @@ export function storedBehind(wiring: Wiring, value: string, steps = MOST_STEPS):
   const tensor = wiring.tensors.get(value);
   if (tensor) {
     const usable = isFloat(tensor.dataType) && wiring.constant(value) && countOf(tensor.dims) > 0;
-    return usable ? { name: value, dims: tensor.dims, order: rowMajor(tensor.dims), dataType: tensor.dataType } : undefined;
+    return usable
+      ? { name: value, dims: tensor.dims, order: rowMajor(tensor.dims), dataType: tensor.dataType }
+      : undefined;
   }
   const node = wiring.producers.get(value);
   const from = node && steps > 0 ? storedBehind(wiring, node.input[0], steps - 1) : undefined;
   if (!node || !from) return undefined;
   if (operatorOf(node) === 'Transpose') return transposed(from, integers(node, 'perm'));
   const dims = reshaped(wiring, node, from.dims);
-  if (!dims?.every((size) => Number.isInteger(size) && size > 0) || countOf(dims) !== countOf(from.dims)) return undefined;
+  if (!dims?.every((size) => Number.isInteger(size) && size > 0) || countOf(dims) !== countOf(from.dims))
+    return undefined;
   const known = from.dataType !== undefined && !['QuantizeLinear', 'CastLike'].includes(node.opType);
   return { ...from, dims, dataType: known ? integer(node, 'to', from.dataType) : undefined };
 }

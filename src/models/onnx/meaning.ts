@@ -34,9 +34,16 @@ export function layoutKey({ rows, groups, order }: Use): string {
 
 function asUsed(info: TensorInfo, { rows, cols, groups, kernel, order }: Use): ModelTensor {
   const plain = isRowMajor(order);
-  const transposed = !plain && JSON.stringify(simplest(order)) === JSON.stringify({ shape: [rows, cols], strides: [1, rows] });
+  const transposed =
+    !plain && JSON.stringify(simplest(order)) === JSON.stringify({ shape: [rows, cols], strides: [1, rows] });
   const layout = { rows, cols, groups, transposed, order: plain || transposed ? undefined : order };
-  return { ...info, ...layout, role: kernel ? 'conv' : 'linear', compressible: true, kernelSize: kernel && countOf(kernel) };
+  return {
+    ...info,
+    ...layout,
+    role: kernel ? 'conv' : 'linear',
+    compressible: true,
+    kernelSize: kernel && countOf(kernel),
+  };
 }
 
 /** A tensor that no float layer reads. The codes of an integer operator are drawn as that operator's matrix. */
@@ -48,22 +55,30 @@ function asUnused(info: TensorInfo, checkpoint: OnnxCheckpoint): ModelTensor {
 
 /** The tables in which the graph looks up rows by what it is fed. */
 function embeddingsOf(wiring: Wiring, variable: ReadonlySet<string>): Map<string, number> {
-  const lookups = wiring.nodes.filter((node) => operatorOf(node) === 'Gather' && integer(node, 'axis', 0) === 0 && variable.has(node.input[1]));
+  const lookups = wiring.nodes.filter(
+    (node) => operatorOf(node) === 'Gather' && integer(node, 'axis', 0) === 0 && variable.has(node.input[1]),
+  );
   const tables = lookups.flatMap((node) => storedBehind(wiring, node.input[0]) ?? []);
   return new Map(tables.filter(({ dims }) => dims.length === 2).map(({ name, dims }) => [name, dims[0]]));
 }
 
-export function interpretOnnx(checkpoint: OnnxCheckpoint): { tensors: ModelTensor[] } & ({ graph: Runnable } | { obstacle: string }) {
+export function interpretOnnx(
+  checkpoint: OnnxCheckpoint,
+): { tensors: ModelTensor[] } & ({ graph: Runnable } | { obstacle: string }) {
   const proto = withFloats(checkpoint, new Set(checkpoint.quantized.keys()), checkpoint.readFloats);
   const wiring = new Wiring(proto.graph);
   const variable = variableValues(wiring);
   const uses = findUses(wiring, variable);
   const firstUses = new Map(uses.toReversed().map((use) => [use.name, use]));
   const embeddings = embeddingsOf(wiring, variable);
-  const vocabulary = [...embeddings.values()].reduce((most, size) => Math.max(most, size), Number(checkpoint.config.vocab_size) || 0);
+  const vocabulary = [...embeddings.values()].reduce(
+    (most, size) => Math.max(most, size),
+    Number(checkpoint.config.vocab_size) || 0,
+  );
   const ends = checkpoint.incomplete ? `${checkpoint.incomplete}.` : interfaceOf(checkpoint, vocabulary);
   const last = uses.at(-1);
-  const head = typeof ends !== 'string' && ends.input.kind === 'tokens' && last?.rows === vocabulary ? last.name : undefined;
+  const head =
+    typeof ends !== 'string' && ends.input.kind === 'tokens' && last?.rows === vocabulary ? last.name : undefined;
   const tensors = checkpoint.tensors.map((info): ModelTensor => {
     const use = firstUses.get(info.name);
     if (embeddings.has(info.name)) return { ...asUnused(info, checkpoint), role: 'embedding' };
@@ -74,7 +89,9 @@ export function interpretOnnx(checkpoint: OnnxCheckpoint): { tensors: ModelTenso
   const isFed = ({ name, decodable, rows, cols, role }: ModelTensor): boolean => {
     if (!decodable || floatTypeOf(checkpoint, name) === undefined) return false;
     // An attention mask holds infinities, which in a weight would mean damage.
-    return role !== 'other' || (rows * cols > 1 && countNonFinite({ rows, cols, data: checkpoint.readFloats(name) }) === 0);
+    return (
+      role !== 'other' || (rows * cols > 1 && countNonFinite({ rows, cols, data: checkpoint.readFloats(name) }) === 0)
+    );
   };
   const fed = (): Map<string, ModelTensor> => new Map(tensors.filter(isFed).map((tensor) => [tensor.name, tensor]));
   const layers = new Set(tensors.filter(({ compressible }) => compressible).map(({ name }) => name));

@@ -74,7 +74,13 @@ export class OnnxNetwork implements Network {
     this.cuts = cutsOf(wiring.nodes, uses, variable, ends.output);
     this.blocks = this.cuts.slice(1).map(({ position }, index) => {
       const nodes = new Set(wiring.nodes.slice(this.cuts[index].position, position));
-      return { taps: tapsOf(wiring, uses.filter(({ node }) => nodes.has(node)), variable) };
+      return {
+        taps: tapsOf(
+          wiring,
+          uses.filter(({ node }) => nodes.has(node)),
+          variable,
+        ),
+      };
     });
   }
 
@@ -90,7 +96,10 @@ export class OnnxNetwork implements Network {
     const size = this.graph.ends.fixedBatch ?? count;
     const starts = Array.from({ length: Math.ceil(count / size) }, (_, run) => run * size);
     const runs = starts.map((start) => {
-      const cut = Object.entries(batch).map(([name, all]) => [name, size === count ? all : samplesOf(all, start, size)]);
+      const cut = Object.entries(batch).map(([name, all]) => [
+        name,
+        size === count ? all : samplesOf(all, start, size),
+      ]);
       return new Map(feedsOf(this.graph.ends, Object.fromEntries(cut)));
     });
     const data = Int32Array.from(starts.flatMap((start) => [Math.min(size, count - start), size]));
@@ -105,7 +114,9 @@ export class OnnxNetwork implements Network {
     const runs = await this.run(index, state, weights, request.advance ? live : [], floats);
     const rowsAt = (uses: readonly Use[]): Matrix[] => {
       const parts = runs.flatMap((values, run) =>
-        uses.map((use) => rowsOfInput(use, values.get(floatName(use.input)) as Tensor).map((rows) => withoutRepeats(rows, state, run))),
+        uses.map((use) =>
+          rowsOfInput(use, values.get(floatName(use.input)) as Tensor).map((rows) => withoutRepeats(rows, state, run)),
+        ),
       );
       return parts[0].map((_, group) => stackRows(parts.map((groups) => groups[group])));
     };
@@ -126,7 +137,8 @@ export class OnnxNetwork implements Network {
       runs.map((values, run) => {
         const { dims, data } = values.get(floatName(output)) as Tensor;
         const samples = Number(state[SAMPLES].data[2 * run + 1]);
-        const cols = this.task === 'classifier' && data.length % samples === 0 ? data.length / samples : (dims.at(-1) ?? 1);
+        const cols =
+          this.task === 'classifier' && data.length % samples === 0 ? data.length / samples : (dims.at(-1) ?? 1);
         return withoutRepeats({ rows: data.length / cols, cols, data: data as Float32Array }, state, run);
       }),
     );
@@ -137,13 +149,26 @@ export class OnnxNetwork implements Network {
   }
 
   /** For each run, the values of its state at cut `index`, with `wanted`, and with `floats` under their float names. */
-  private async run(index: number, state: Tensors, weights: Weights, wanted: readonly string[], floats: readonly string[]): Promise<Values[]> {
+  private async run(
+    index: number,
+    state: Tensors,
+    weights: Weights,
+    wanted: readonly string[],
+    floats: readonly string[],
+  ): Promise<Values[]> {
     this.fed ??= this.graph.fed();
     const { fed } = this;
     const { proto, wiring } = this.graph;
     const { live } = this.cuts[index];
-    const part = { weights: new Set(fed.keys()), outputs: wanted.filter((value) => !live.includes(value)), floats: [...new Set(floats)] };
-    const runs = Array.from({ length: state[SAMPLES].dims[0] }, (_, run): Values => new Map(live.map((value) => [value, state[`${run} ${value}`]])));
+    const part = {
+      weights: new Set(fed.keys()),
+      outputs: wanted.filter((value) => !live.includes(value)),
+      floats: [...new Set(floats)],
+    };
+    const runs = Array.from(
+      { length: state[SAMPLES].dims[0] },
+      (_, run): Values => new Map(live.map((value) => [value, state[`${run} ${value}`]])),
+    );
     if (part.outputs.length + floats.length === 0) return runs;
     const loaded: Values = new Map();
     let loading = false;

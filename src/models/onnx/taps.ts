@@ -22,7 +22,8 @@ function axesOf(node: NodeProto, kernel: readonly number[], sizes: readonly numb
   return sizes.map((size, axis) => {
     const [stride, dilation] = ['strides', 'dilations'].map((name) => integers(node, name)?.[axis] ?? 1);
     const side = { size, kernel: kernel[axis], stride, dilation };
-    if (!autoPad.startsWith('SAME')) return { ...side, padBefore: pads?.[axis] ?? 0, padAfter: pads?.[axis + sizes.length] ?? 0 };
+    if (!autoPad.startsWith('SAME'))
+      return { ...side, padBefore: pads?.[axis] ?? 0, padAfter: pads?.[axis + sizes.length] ?? 0 };
     const total = Math.max(0, (Math.ceil(size / stride) - 1) * stride + dilation * (kernel[axis] - 1) + 1 - size);
     const padBefore = autoPad === 'SAME_UPPER' ? Math.floor(total / 2) : Math.ceil(total / 2);
     return { ...side, padBefore, padAfter: total - padBefore };
@@ -45,7 +46,10 @@ export function rowsOfInput({ node, kernel, cols, groups, inputTransposed }: Use
 
 export function stackRows(parts: readonly Matrix[]): Matrix {
   if (parts.length === 1) return parts[0];
-  const stacked = zeros(parts.reduce((rows, part) => rows + part.rows, 0), parts[0].cols);
+  const stacked = zeros(
+    parts.reduce((rows, part) => rows + part.rows, 0),
+    parts[0].cols,
+  );
   let at = 0;
   for (const { data } of parts) {
     stacked.data.set(data, at);

@@ -52,6 +52,11 @@ export class Additions {
   }
 
   integers(label: string, values: readonly number[]): string {
-    return this.bytes(label, DATA_TYPES.int64, [values.length], new Uint8Array(BigInt64Array.from(values, BigInt).buffer));
+    return this.bytes(
+      label,
+      DATA_TYPES.int64,
+      [values.length],
+      new Uint8Array(BigInt64Array.from(values, BigInt).buffer),
+    );
   }
 }

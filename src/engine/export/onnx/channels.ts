@@ -27,7 +27,11 @@ export interface Upstream {
  * Undefined if the channels are also read elsewhere, as a residual stream is, or pass through a node that mixes them.
  * `narrowable` gives the layer that a node is, if it can lose rows.
  */
-export function upstreamOf(wiring: Wiring, reader: Use, narrowable: (node: NodeProto) => Use | undefined): Upstream | undefined {
+export function upstreamOf(
+  wiring: Wiring,
+  reader: Use,
+  narrowable: (node: NodeProto) => Use | undefined,
+): Upstream | undefined {
   const sides = reader.kernel?.length ?? 0;
   const width = reader.cols / countOf(reader.kernel ?? []);
   const layers = new Set<NodeProto>();

@@ -60,17 +60,25 @@ function layersOf(job: ExportJob, wiring: Wiring): Map<NodeProto, Layer> {
     const [wrapped, factored] = [Boolean(result?.wrappers), Boolean(result?.lowRank?.left.cols)];
     const structured = wrapped || factored || Boolean(result?.grid);
     const usual = (use: Use): boolean =>
-      use.dataType !== undefined && use.dataType === own[0].dataType && use.input === use.node.input[0] && !use.inputTransposed && layoutKey(use) === layoutKey(own[0]);
+      use.dataType !== undefined &&
+      use.dataType === own[0].dataType &&
+      use.input === use.node.input[0] &&
+      !use.inputTransposed &&
+      layoutKey(use) === layoutKey(own[0]);
     if (own.every(usual)) {
       const layer = { shared: own.length > 1, structured, wrapped, coreOnly: !wrapped && !factored, columns };
       for (const use of own) layers.set(use.node, { ...layer, use });
-    } else if (structured || columns) job.note('The graph does more than multiply an input by the weight, so it stays dense', name);
+    } else if (structured || columns)
+      job.note('The graph does more than multiply an input by the weight, so it stays dense', name);
   }
   return layers;
 }
 
 /** The nodes that give fewer channels, and the layers whose input then has only what they read. */
-function narrow(wiring: Wiring, layers: ReadonlyMap<NodeProto, Layer>): { kept: Map<NodeProto, Kept>; fed: Set<NodeProto> } {
+function narrow(
+  wiring: Wiring,
+  layers: ReadonlyMap<NodeProto, Layer>,
+): { kept: Map<NodeProto, Kept>; fed: Set<NodeProto> } {
   const kept = new Map<NodeProto, Kept>();
   const fed = new Set<NodeProto>();
   const narrowable = (node: NodeProto): Use | undefined => {
@@ -81,7 +89,10 @@ function narrow(wiring: Wiring, layers: ReadonlyMap<NodeProto, Layer>): { kept: 
     const upstream = columns && coreOnly && !shared ? upstreamOf(wiring, use, narrowable) : undefined;
     if (!columns || !upstream) continue;
     const size = countOf(use.kernel ?? []);
-    const channels = { width: use.cols / size, rows: columns.filter((column) => column % size === 0).map((column) => column / size) };
+    const channels = {
+      width: use.cols / size,
+      rows: columns.filter((column) => column % size === 0).map((column) => column / size),
+    };
     for (const layer of upstream.layers) kept.set(layer, channels);
     for (const [between, axis] of upstream.between) kept.set(between, { ...channels, axis });
     fed.add(node);
@@ -121,7 +132,9 @@ export function compacted(job: ExportJob, dense: ModelProto): ModelProto {
   const node = wiring.nodes.flatMap(rewritten);
   const narrowed = new Set([...kept.keys()].flatMap(({ output }) => output));
   const { graph, irVersion, opsetImport } = dense;
-  const lacksDomain = node.some(({ domain }) => domain === CONTRIB_DOMAIN) && !opsetImport.some(({ domain }) => domain === CONTRIB_DOMAIN);
+  const lacksDomain =
+    node.some(({ domain }) => domain === CONTRIB_DOMAIN) &&
+    !opsetImport.some(({ domain }) => domain === CONTRIB_DOMAIN);
   return {
     ...dense,
     irVersion: Math.max(irVersion, LEAST_IR_VERSION),

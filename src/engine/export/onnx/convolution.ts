@@ -44,11 +44,17 @@ export function rewriteConvolution(rewrite: Rewrite, kernel: readonly number[]):
   const x = selected(add, name, input, 1, channelsOf(given), channelsOf(core.columns));
   const bias = node.input[2] ? [sliced(rewrite, node.input[2], 0)] : [];
   // Of grouped convolutions, only depthwise ones lose rows, and with each a group.
-  const attribute = node.attribute.map((each) => (each.name === 'group' && groups === use.rows ? { ...each, i: rows.length } : each));
+  const attribute = node.attribute.map((each) =>
+    each.name === 'group' && groups === use.rows ? { ...each, i: rows.length } : each,
+  );
   const y = add.node({ ...node, attribute, input: [x, weightOf(rewrite, core, kernel), ...bias] });
   const [right, left] = factorPieces(rewrite);
   if (!right) return;
   const narrow = add.node({ ...node, input: [input, weightOf(rewrite, right, kernel)] });
-  const pointwise = weightOf(rewrite, left, kernel.map(() => 1));
+  const pointwise = weightOf(
+    rewrite,
+    left,
+    kernel.map(() => 1),
+  );
   add.op('Add', [y, add.node(makeNode('Conv', [narrow, pointwise], ''))]);
 }

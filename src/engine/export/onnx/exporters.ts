@@ -17,7 +17,9 @@ const MOST_INLINE_BYTES = 2_000_000_000;
 /** True if the weights may not fit in one file, so that the export is a folder. */
 function isLarge({ checkpoint, tensors }: Model): boolean {
   const grows = (name: string): boolean => isOnnx(checkpoint) && checkpoint.quantized.has(name);
-  const sizes = tensors.map(({ name, bytes, rows, cols, compressible }) => (compressible && grows(name) ? 4 * rows * cols : bytes));
+  const sizes = tensors.map(({ name, bytes, rows, cols, compressible }) =>
+    compressible && grows(name) ? 4 * rows * cols : bytes,
+  );
   return sizes.reduce((sum, size) => sum + size, 0) > MOST_INLINE_BYTES;
 }
 
@@ -31,7 +33,9 @@ export function refuseOnnx({ checkpoint }: Model, plan: Plan): string | undefine
 function withResults(job: ExportJob): ModelProto {
   const { model, results } = job;
   const checkpoint = model.checkpoint as OnnxCheckpoint;
-  return withFloats(checkpoint, results.names, (name) => placed(asStored(model.tensor(name)), currentMatrix(job, name)));
+  return withFloats(checkpoint, results.names, (name) =>
+    placed(asStored(model.tensor(name)), currentMatrix(job, name)),
+  );
 }
 
 function outputOf({ model }: ExportJob, proto: ModelProto): OutputFile | OutputFolder {
@@ -66,7 +70,8 @@ export const onnxCompact: Exporter = {
   id: 'onnx-compact',
   title: 'ONNX, compact',
   loadedBy: 'ONNX Runtime',
-  caveat: 'Quantized layers and removed channels shrink and factors become nodes, but other zeros save no space or time.',
+  caveat:
+    'Quantized layers and removed channels shrink and factors become nodes, but other zeros save no space or time.',
   extension,
   refuse: refuseOnnx,
   ...laidOutBy((job) => outputOf(job, compacted(job, withResults(job)))),

@@ -49,10 +49,20 @@ export function factorPieces({ use, result: { lowRank }, rows, given }: Rewrite)
 }
 
 /** The entries `wanted` of a value that has the entries `given` along `axis`. */
-export function selected(add: Additions, label: string, x: string, axis: number, given: readonly number[], wanted: readonly number[]): string {
+export function selected(
+  add: Additions,
+  label: string,
+  x: string,
+  axis: number,
+  given: readonly number[],
+  wanted: readonly number[],
+): string {
   if (given.join() === wanted.join()) return x;
   const positions = new Map(given.map((entry, position) => [entry, position]));
-  const indices = add.integers(`${label}.inputs`, wanted.map((entry) => positions.get(entry) ?? 0));
+  const indices = add.integers(
+    `${label}.inputs`,
+    wanted.map((entry) => positions.get(entry) ?? 0),
+  );
   return add.op('Gather', [x, indices], { axis });
 }
 
