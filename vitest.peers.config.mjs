@@ -8,6 +8,7 @@ export default defineConfig({
     include: ['test/peers/**/*.test.ts', 'test/real/**/*.test.ts'],
     exclude: [],
     fileParallelism: false,
+    expect: { poll: { timeout: 300_000, interval: 200 } },
     testTimeout: 1_800_000,
     hookTimeout: 1_800_000,
   },

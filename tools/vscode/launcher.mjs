@@ -16,6 +16,7 @@ setTimeout(fail, TIME_LIMIT_MS, 'The host tests did not end in time.');
 
 // Without the driver the workbench ignores the payload.
 const { page, address, visit } = await startWorkbench({
+  env: { SPARSELENS_CACHE: process.env.SPARSELENS_CACHE },
   serverArgs: ['--vscode-option=enable-smoke-test-driver'],
   onCrash: fail,
 });

@@ -34,6 +34,7 @@ export async function writeStatistics(
     let held: Statistics[] | undefined;
     let uses = 2 * input.layers.length;
     const statistics = (): Statistics[] => {
+      monitor.progress(0.97, 'Writing');
       const groups = held ?? loadStatistics(cache, source.handleOf(input, DENSE));
       held = --uses > 0 ? groups : undefined;
       return groups;
@@ -49,8 +50,6 @@ export async function writeStatistics(
     ]);
   });
   const metadata = { [VERSION_KEY]: String(STATISTICS_VERSION) };
-  await writeAtomically(path, (partial) =>
-    writeSafetensors(partial, entries, metadata, () => monitor.progress(0.97, 'Writing')),
-  );
+  await writeAtomically(path, (partial) => writeSafetensors(partial, entries, metadata));
   return layers.map(({ name }) => name);
 }
