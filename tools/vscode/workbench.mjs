@@ -1,6 +1,6 @@
 // Starts the VS Code workbench (code-server) on loopback with a throw-away profile, and shows it in Chromium.
 import { execFileSync, spawn } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -46,9 +46,9 @@ function listeningAddress(server, onCrash) {
   });
 }
 
-/** `vsix` is installed first, if given. `onCrash` hears of an extension host that dies. */
+/** `extension`, a .vsix or a built checkout, is installed first. `onCrash` hears of an extension host that dies. */
 export async function startWorkbench({
-  vsix,
+  extension,
   settings = {},
   env = {},
   serverArgs = [],
@@ -75,7 +75,12 @@ export async function startWorkbench({
   };
   const profile = [SERVER, '--config=/dev/null', `--user-data-dir=${home}/data`, `--extensions-dir=${home}/extensions`];
   profile.push('--disable-telemetry', '--disable-update-check');
-  if (vsix) execFileSync(NODE, [...profile, '--install-extension', vsix], { env: serverEnv, stdio: 'pipe' });
+  if (extension?.endsWith('.vsix')) {
+    execFileSync(NODE, [...profile, '--install-extension', extension], { env: serverEnv, stdio: 'pipe' });
+  } else if (extension) {
+    mkdirSync(join(home, 'extensions'));
+    symlinkSync(extension, join(home, 'extensions', 'linked'));
+  }
 
   const serving = [
     '--bind-addr=127.0.0.1:0',

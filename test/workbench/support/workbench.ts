@@ -5,11 +5,11 @@ import { startWorkbench } from '../../../tools/vscode/workbench.mjs';
 
 export const THEMES = { dark: 'Default Dark Modern', light: 'Default Light Modern', contrast: 'Default High Contrast' };
 
-/** A workbench on `folder` with sparselens.vsix installed ("npm run package" makes it). */
+/** A workbench on `folder` with sparselens.vsix installed; SPARSELENS_UNPACKED=1 takes dist/ as it is, which is quicker. */
 export async function openWorkbench(folder, { theme = 'dark', settings = {}, ...options } = {}) {
   const crashes = [];
   const started = await startWorkbench({
-    vsix: join(root, 'sparselens.vsix'),
+    extension: process.env.SPARSELENS_UNPACKED ? root : join(root, 'sparselens.vsix'),
     settings: { 'workbench.colorTheme': THEMES[theme], ...settings },
     onCrash: (line) => crashes.push(line),
     ...options,
