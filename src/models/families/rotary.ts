@@ -95,9 +95,13 @@ const SCALINGS: Readonly<Record<string, Scaling>> = {
   longrope,
 };
 
-/** The rotary settings, in the spelling of Transformers 4 or 5, brought up beside the others. */
+/**
+ * The rotary settings, in the spelling of Transformers 4 or 5, brought up beside the others. A family whose
+ * blocks differ in them passes the `parameters` of one kind of block.
+ */
 export function rotaryConfig(config: Config, parameters?: Values): Config {
   const own = parameters ?? config.section(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters');
+  if ('full_attention' in own || 'sliding_attention' in own) config.refuse('rope_parameters');
   const original = config.values[ORIGINAL_CONTEXT] ?? own[ORIGINAL_CONTEXT];
   return config.with({ ...own, rope_type: own.rope_type ?? own.type, [ORIGINAL_CONTEXT]: original });
 }
