@@ -1,6 +1,7 @@
 // What Hugging Face keeps beside the weights: config.json, and the index of a sharded checkpoint.
 import { existsSync, readdirSync, type Stats, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
+import { applyEdits, modify } from 'jsonc-parser';
 import { z } from 'zod';
 import { InputError } from '../base/errors';
 import { readJson } from '../base/text';
@@ -26,8 +27,8 @@ export function configBeside(weightsFile: string): Pick<Checkpoint, 'folder' | '
   if (!existsSync(path)) return { config: {}, problems: [] };
   try {
     const config = readJson(path);
-    if (typeof config !== 'object' || config === null) throw new InputError(`${path} is not a JSON object.`);
-    return { folder, config: config as Checkpoint['config'], problems: [] };
+    if (!isObject(config)) throw new InputError(`${path} is not a JSON object.`);
+    return { folder, config, problems: [] };
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
     return { folder, config: {}, problems: [error.message] };
@@ -62,4 +63,18 @@ export function companionFiles(folder: string): string[] {
     })
     .filter((name) => statOf(name)?.isFile())
     .sort();
+}
+
+function isObject(value: unknown): value is Readonly<Record<string, unknown>> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** `text` with only those values replaced that differ. Written anew, 30.0 would become 30, which Transformers refuses. */
+export function editedJson(text: string, before: unknown, after: unknown, path: readonly string[] = []): string {
+  if (before === after) return text;
+  if (!isObject(before) || !isObject(after)) {
+    return applyEdits(text, modify(text, [...path], after, { formattingOptions: { insertSpaces: true, tabSize: 2 } }));
+  }
+  const keys = Object.keys({ ...before, ...after });
+  return keys.reduce((edited, key) => editedJson(edited, before[key], after[key], [...path, key]), text);
 }

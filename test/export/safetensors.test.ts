@@ -207,6 +207,12 @@ describe('safetensors-slim', () => {
     expect(relativeError(await outputOf(copy), await outputOf(model, work))).toBeLessThan(SAME_OUTPUT);
   });
 
+  test('leaves the other settings as they are spelled', async () => {
+    const model = await opened(fixture('architectures/gemma3'));
+    await exported(model, 'safetensors-slim', compress(model, 'osscar', {}, removable), at('spelled'));
+    expect(readFileSync(at('spelled', 'config.json'), 'utf8')).toContain('"final_logit_softcapping": 2.0,');
+  });
+
   test('takes the size of the block that lost least, and needs every block pruned', async () => {
     const model = await opened(llama);
     const spec = ({ role, block }) => ({ pattern: unstructured(block || role === 'o' ? 0.75 : 0.25) });

@@ -1,9 +1,10 @@
 // A model as Hugging Face lays it out: safetensors files, config.json, and the files that go with them.
 import { basename, join } from 'node:path';
+import { decodeText } from '../../base/text';
 import type { Checkpoint } from '../../formats/checkpoint';
 import { isGguf } from '../../formats/gguf/read';
-import { CONFIG_FILE, companionFiles, indexFileName, WEIGHTS_FILE } from '../../formats/model-folder';
-import { copiedFile, entryBytes, jsonFile, type OutputFile, type TensorEntry } from '../../formats/output';
+import { CONFIG_FILE, companionFiles, editedJson, indexFileName, WEIGHTS_FILE } from '../../formats/model-folder';
+import { copiedFile, entryBytes, jsonFile, type OutputFile, type TensorEntry, textFile } from '../../formats/output';
 import { isPacked } from '../../formats/packed/read';
 import { isSafetensors } from '../../formats/safetensors/read';
 import { safetensorsFile } from '../../formats/safetensors/write';
@@ -134,8 +135,11 @@ export function weightFiles({ checkpoint }: Model, hub: Hub, entriesOf: EntriesO
   return files.set(indexFileName(basename(shards[0].file.path)), jsonFile(index));
 }
 
-/** The whole folder. config.json is written anew only if `config` is not the model's own. */
+/** The whole folder. config.json is edited only if `config` is not the model's own. */
 export function hubFolder(model: Model, hub: Hub, config: Config, entriesOf: EntriesOf): OutputFolder {
   const folder = new Map([...hub.companions, ...weightFiles(model, hub, entriesOf)]);
-  return config === hub.config ? folder : folder.set(CONFIG_FILE, jsonFile(config));
+  const original = hub.companions.get(CONFIG_FILE);
+  if (config === hub.config || !original) return folder;
+  const text = decodeText(Buffer.concat([...original.chunks()]), CONFIG_FILE);
+  return folder.set(CONFIG_FILE, textFile(editedJson(text, hub.config, config)));
 }

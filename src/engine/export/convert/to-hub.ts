@@ -81,6 +81,12 @@ function configOf({ checkpoint, tensors }: Model, { family, transformer }: Bound
   return Object.fromEntries(Object.entries(values).map(([key, value]) => [family.aliases?.[key] ?? key, tidy(value)]));
 }
 
+/** Transformers wants these settings written as floats, even where they are whole. */
+function configFile(config: Values): OutputFile {
+  const whole = /(?<=(?:softcapping|theta|base|freq|factor|pct)": \d+)(?=,?\n)/g;
+  return textFile(`${JSON.stringify(config, null, 2).replace(whole, '.0')}\n`);
+}
+
 function tokenizerFiles(metadata: Values): { files: [string, OutputFile][]; warnings: readonly string[] } {
   try {
     const { json, warnings } = tokenizerFromGguf(metadata);
@@ -115,6 +121,6 @@ export const toHub = remembered((model, bound): Hub => {
   const config = configOf(model, bound, dtype);
   checkSameNetwork(transformer, family.describe(hubConfig(family, config)), CONFIG_FILE, true);
   const { files, warnings } = tokenizerFiles(model.checkpoint.config);
-  const companions = new Map([[CONFIG_FILE, jsonFile(config)], ...files]);
+  const companions = new Map([[CONFIG_FILE, configFile(config)], ...files]);
   return { placements: placementsIn('hub', model, bound), config, companions, dtype, warnings };
 });
