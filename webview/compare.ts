@@ -71,8 +71,10 @@ function show(checkpoint?: Checkpoint): void {
     if (!card.hidden) heatmap.show({ ...subjectOf(checkpoint, tensor, field), guides: [] });
   }
   histograms.show(checkpoint, name);
+  if (pictures[0].heatmap.element.dataset.state === 'drawn') histograms.fetch();
 }
 
+pictures[0].heatmap.onDrawn = () => histograms.fetch();
 document.body.classList.add('side-bar');
 show();
 onMessage('failure', ({ message }) => showInstead('This checkpoint cannot be opened', message));

@@ -98,11 +98,25 @@ pub fn add_marginals(mut row_sums: Out<f64>, mut col_sums: Out<f64>, values: In<
 #[napi(catch_unwind)]
 pub fn add_to_bins(mut counts: Out<f64>, values: In<f32>, limit: f64) -> f64 {
     assert!(limit > 0.0 && !counts.is_empty(), "there are no bins");
-    let (last, per_unit) = (counts.len() - 1, counts.len() as f64 / (2.0 * limit));
-    let mut zeros = 0u64;
-    for x in values.iter().map(|x| f64::from(*x)) {
-        zeros += u64::from(x == 0.0);
-        counts[(((x + limit) * per_unit) as usize).min(last)] += f64::from(u8::from((x != 0.0) & (x.abs() <= limit)));
-    }
-    zeros as f64
+    const RUN: usize = 1024;
+    let bins = counts.len();
+    let (last, per_unit) = ((bins - 1) as f64, bins as f64 / (2.0 * limit));
+    // Two more bins take the zeros and what lies outside, so that finding a bin needs no branch.
+    let mut tallies = vec![0u64; bins + 2];
+    let mut places = [0u32; RUN];
+    simd().dispatch(
+        #[inline(always)]
+        || {
+            for run in values.chunks(RUN) {
+                for (place, x) in places.iter_mut().zip(run.iter().map(|x| f64::from(*x))) {
+                    let bin = if x.abs() <= limit { ((x + limit) * per_unit).floor().min(last) } else { last + 2.0 };
+                    // Adding 2^52 leaves a whole number in the low bits, which vectorizes where a cast does not.
+                    *place = (if x == 0.0 { last + 1.0 } else { bin } + (1u64 << 52) as f64).to_bits() as u32;
+                }
+                places[..run.len()].iter().for_each(|place| tallies[*place as usize] += 1);
+            }
+        },
+    );
+    counts.iter_mut().zip(&tallies).for_each(|(count, tally)| *count += *tally as f64);
+    tallies[bins] as f64
 }

@@ -20,7 +20,7 @@ export function formatFigure(value: number): string {
   return value !== 0 && Math.abs(value) < 1e-4 ? value.toExponential(2) : value.toPrecision(3);
 }
 
-function measureOf(quality: Quality): { name: string; figure: string; basis: string } {
+export function measureOf(quality: Quality): { name: string; figure: string; basis: string } {
   const count = (value: number): string => value.toLocaleString('en-US');
   if ('perplexity' in quality) {
     const basis = `${count(quality.tokens)} tokens predicted in windows of ${quality.length}`;

@@ -1,5 +1,7 @@
 import type { TensorSummary } from '../../src/protocol/reports';
 
+export { formatBytes, formatPercent } from '../../src/protocol/format';
+
 /** Three significant digits at most, with a true minus sign. */
 export function formatValue(value: number, digits = 3): string {
   if (!Number.isFinite(value)) return Number.isNaN(value) ? 'NaN' : value > 0 ? '∞' : '−∞';
@@ -11,25 +13,12 @@ export function formatValue(value: number, digits = 3): string {
   return text.replaceAll('-', '−');
 }
 
-export function formatPercent(fraction: number): string {
-  return `${(100 * fraction).toFixed(1)}%`;
-}
-
 export function formatInteger(count: number): string {
   return count.toLocaleString('en-US');
 }
 
-function withUnit(amount: number, units: string[]): string {
-  const power = Math.min(units.length - 1, Math.floor(Math.log10(Math.max(1, Number(amount.toPrecision(3)))) / 3));
-  return `${Number((amount / 1000 ** power).toPrecision(3))}${units[power]}`;
-}
-
 export function formatCount(count: number): string {
-  return withUnit(count, ['', 'K', 'M', 'B', 'T']);
-}
-
-export function formatBytes(bytes: number): string {
-  return withUnit(bytes, [' B', ' kB', ' MB', ' GB', ' TB']);
+  return count.toLocaleString('en-US', { notation: 'compact', maximumSignificantDigits: 3 });
 }
 
 export function formatShape({ shape }: Pick<TensorSummary, 'shape'>, times = ' × '): string {

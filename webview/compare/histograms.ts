@@ -48,6 +48,13 @@ export class Histograms {
     this.key,
   );
   private asked = '';
+  private waiting?: () => void;
+
+  /** Sends the request that `show` prepared. It reads the whole layer, so the pictures should come first. */
+  fetch(): void {
+    this.waiting?.();
+    this.waiting = undefined;
+  }
 
   show(checkpoint: Checkpoint, tensor: string): void {
     const layer = { ...checkpoint.layerRef(tensor), statistics: undefined };
@@ -65,7 +72,8 @@ export class Histograms {
       fill(this.key, ...content);
     };
     setAttributes(this.element, { 'data-state': 'loading' });
-    this.requests.ask(
+    this.requests.cancel();
+    this.waiting = () => this.requests.ask(
       () => engine.call('histograms', { layer }),
       (counted) => {
         const { dense, compressed } = counted;

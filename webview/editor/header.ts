@@ -1,7 +1,8 @@
-import type { Evaluation, Quality } from '../../src/protocol/reports';
+import { measureOf } from '../../src/protocol/format';
+import type { Evaluation } from '../../src/protocol/reports';
 import { type Checkpoint, commandButton } from '../common/checkpoint';
 import { type Child, Content, el, figure } from '../common/dom';
-import { formatBytes, formatCount, formatInteger, formatPercent, formatValue, plural } from '../common/format';
+import { formatBytes, formatCount, formatPercent, plural } from '../common/format';
 import { post } from '../common/host';
 
 const sum = (values: number[]): number => values.reduce((total, value) => total + value, 0);
@@ -12,23 +13,11 @@ function titleOf(path: string): string {
   return folder && /^(pytorch_)?model[.-]/.test(file) ? folder : file;
 }
 
-function measureOf(quality: Quality): { name: string; value: number; text: string } {
-  if ('perplexity' in quality) {
-    const name = `perplexity on ${formatInteger(quality.tokens)} tokens, windows of ${quality.length}`;
-    return { name, value: quality.perplexity, text: formatValue(quality.perplexity, 4) };
-  }
-  const samples = plural(quality.samples, 'sample');
-  if ('accuracy' in quality) {
-    return { name: `accuracy on ${samples}`, value: quality.accuracy, text: formatPercent(quality.accuracy) };
-  }
-  return { name: `output distance on ${samples}`, value: quality.distance, text: formatValue(quality.distance) };
-}
-
 function qualityFigure({ dense, compressed }: Evaluation): HTMLElement {
-  const [before, after] = [measureOf(dense), measureOf(compressed ?? dense)];
-  const element = figure('quality', after.name, after.text, after.value);
-  const attributes = { class: 'muted', testid: 'dense-quality', 'data-value': before.value };
-  element.lastElementChild?.append(el('span', attributes, compressed ? ` · dense ${before.text}` : ' dense'));
+  const { name, figure: text, basis } = measureOf(compressed ?? dense);
+  const beside = !compressed ? ' dense' : 'distance' in dense ? '' : ` · dense ${measureOf(dense).figure}`;
+  const element = figure('quality', `${name.toLowerCase()}, ${basis}`, text);
+  element.lastElementChild?.append(el('span', { class: 'muted' }, beside));
   return element;
 }
 

@@ -35,6 +35,7 @@ export class Heatmap implements Steerable {
   readonly element: HTMLElement;
   /** Called when the user pans or zooms. */
   onMove?: (view: View) => void;
+  onDrawn?: () => void;
   private readonly canvas = el('canvas', { tabindex: 0, role: 'application', 'aria-roledescription': 'heatmap' });
   private readonly message = el('div', { class: 'message' });
   private readonly readout = new Readout();
@@ -254,7 +255,9 @@ export class Heatmap implements Steerable {
     paintCells(scene, tiles, complete && camera === target ? [] : [...shown.first, ...shown.last]);
     paintFrame(scene);
     paintBar(scene);
-    if (settled) setAttributes(this.element, { 'data-state': 'drawn', 'data-geometry': geometryOf(scene) });
+    if (!settled) return;
+    setAttributes(this.element, { 'data-state': 'drawn', 'data-geometry': geometryOf(scene) });
+    this.onDrawn?.();
   }
 }
 
