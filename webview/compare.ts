@@ -1,7 +1,7 @@
 // The Dense vs Sparse panel's page.
 import type { TensorSummary } from '../src/protocol/reports';
 import { type Checkpoint, commandButton, followCheckpoint } from './common/checkpoint';
-import { type Child, Content, el, fill, notice, setAttributes } from './common/dom';
+import { type Child, Content, el, mount, notice, setAttributes } from './common/dom';
 import { layerFigures, methodName } from './common/figures';
 import { formatShape, shortName } from './common/format';
 import { onMessage } from './common/host';
@@ -33,7 +33,7 @@ const page = el(
 );
 
 function showInstead(title: string, detail?: string): void {
-  fill(document.body, el('div', { class: 'empty whole' }, notice(title, detail)));
+  mount(el('div', { class: 'empty whole' }, notice(title, detail)));
 }
 
 function headingContent(checkpoint: Checkpoint, tensor: TensorSummary): Child[] {
@@ -58,7 +58,7 @@ function show(checkpoint?: Checkpoint): void {
     else showInstead('Nothing to compare', 'Open a checkpoint and select a layer.');
     return;
   }
-  if (!page.isConnected) fill(document.body, page);
+  mount(page);
   const { name } = tensor;
   const layer = checkpoint.layers.get(name);
   setAttributes(page, { 'data-tensor': name, 'data-result': layer?.result, ...checkpoint.menuFor(name) });

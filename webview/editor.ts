@@ -1,6 +1,6 @@
 // The custom editor's page.
 import { Checkpoint, followCheckpoint } from './common/checkpoint';
-import { el, fill, notice } from './common/dom';
+import { el, mount, notice } from './common/dom';
 import { onMessage, post, remembered } from './common/host';
 import { onThemeChange } from './common/theme';
 import { spinner } from './common/toolkit';
@@ -49,7 +49,7 @@ function select(tensor: string): void {
 
 function showInstead(content: HTMLElement): void {
   current = undefined;
-  fill(document.body, el('div', { class: 'empty whole' }, content));
+  mount(el('div', { class: 'empty whole' }, content));
 }
 
 function show(checkpoint?: Checkpoint): void {
@@ -60,7 +60,7 @@ function show(checkpoint?: Checkpoint): void {
     return;
   }
   current = checkpoint;
-  if (!page.isConnected) fill(document.body, page);
+  mount(page);
   const isEmpty = (name: MetricName): boolean => new Metric(name, checkpoint).values.size === 0;
   const metric = new Metric(
     choices.metric ?? (state.sensitivity && isEmpty('error') ? 'sensitivity' : 'error'),

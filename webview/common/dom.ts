@@ -29,6 +29,13 @@ export function el(tag: string, attributes: Attributes = {}, ...children: Child[
   return element;
 }
 
+/** Makes `content` the whole page, beside the script's own tag. */
+export function mount(content: HTMLElement): void {
+  if (content.isConnected) return;
+  document.querySelector('body > div')?.remove();
+  document.body.append(content);
+}
+
 /** A 16 × 16 line icon. */
 export function icon(outline: string): SVGElement {
   const [svg, path] = ['svg', 'path'].map((tag) => document.createElementNS('http://www.w3.org/2000/svg', tag));

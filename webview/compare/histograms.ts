@@ -73,14 +73,15 @@ export class Histograms {
     };
     setAttributes(this.element, { 'data-state': 'loading' });
     this.requests.cancel();
-    this.waiting = () => this.requests.ask(
-      () => engine.call('histograms', { layer }),
-      (counted) => {
-        const { dense, compressed } = counted;
-        settle('drawn', entry('dense', dense.zeros), ...(compressed ? [entry('compressed', compressed.zeros)] : []));
-        this.plot.draw(() => drawingOf(counted));
-      },
-      (message) => settle('failed', message),
-    );
+    this.waiting = () =>
+      this.requests.ask(
+        () => engine.call('histograms', { layer }),
+        (counted) => {
+          const { dense, compressed } = counted;
+          settle('drawn', entry('dense', dense.zeros), ...(compressed ? [entry('compressed', compressed.zeros)] : []));
+          this.plot.draw(() => drawingOf(counted));
+        },
+        (message) => settle('failed', message),
+      );
   }
 }

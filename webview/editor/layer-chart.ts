@@ -51,8 +51,11 @@ export class LayerChart {
     const values = layers.map(({ name }) => metric.values.get(name) ?? null);
     const { selected } = checkpoint;
     const top = 1.05 * values.reduce((most: number, value) => Math.max(most, value ?? 0), 0) || 1;
-    const firstOfBlock = (index: number): string | undefined =>
-      layers[index].block === layers[index - 1]?.block ? undefined : layers[index].block?.toString();
+    const blocks = layers.map(({ block }) => block);
+    const blockLabel = (index: number): string | undefined => {
+      const middle = (blocks.indexOf(blocks[index]) + blocks.lastIndexOf(blocks[index])) >> 1;
+      return index === middle ? blocks[index]?.toString() : undefined;
+    };
     const bars = { grouped: false, categoryPercentage: 1 };
     this.plot.draw(() => ({
       labels: layers.map((_, index) => String(index + 1)),
@@ -73,7 +76,7 @@ export class LayerChart {
           barPercentage: 1,
         },
       ],
-      x: { type: 'category', tick: inBlocks ? firstOfBlock : undefined },
+      x: { type: 'category', tick: inBlocks ? blockLabel : undefined },
       y: { min: 0, max: top, tick: (value) => (value === top ? undefined : metric.format(value)) },
       describe: (index) => [shortName(layers[index].name), metric.describe(layers[index].name)],
       pick: (index) => this.select(layers[index].name),

@@ -55,7 +55,8 @@ function paintUprightLabels(scene: Scene, bar: Box): void {
   const { context, scale, subject, theme, camera } = scene;
   const right = bar.x + bar.width;
   context.fillStyle = theme.muted;
-  for (const { position, label } of spaced(scale.ticks, 16 / bar.height)) {
+  const ticks = spaced(scale.ticks, 16 / bar.height);
+  for (const { position, label } of ticks) {
     const y = Math.round(bar.y + (1 - position) * (bar.height - 1));
     context.fillRect(right + 1, y, 3, 1);
     paintText(scene, label, right + 7, y + 1, { align: 'left' });
@@ -70,8 +71,10 @@ function paintUprightLabels(scene: Scene, bar: Box): void {
   ].filter(Boolean);
   const middle = bar.y + bar.height / 2;
   const style = { upright: true, room: bar.height + 36 };
-  paintText(scene, title, right + 62, middle, { ...style, colour: theme.text });
-  paintText(scene, notes.join(', '), right + 76, middle, { ...style, size: 10 });
+  context.font = `11px ${theme.font}`;
+  const past = right + Math.min(62, 20 + Math.max(...ticks.map(({ label }) => context.measureText(label).width)));
+  paintText(scene, title, past, middle, { ...style, colour: theme.text });
+  paintText(scene, notes.join(', '), past + 14, middle, { ...style, size: 10 });
   if (values !== 'marked') return;
   paintText(scene, 'kept', bar.x - 1, bar.y - 14, { align: 'left', colour: theme.text });
   paintText(scene, 'pruned', bar.x - 1, bar.y + bar.height + 16, { align: 'left', colour: theme.text });
