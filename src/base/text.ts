@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { TextDecoder } from 'node:util';
 import { type ParseError, parse, printParseErrorCode } from 'jsonc-parser';
 import { explainFileError, InputError } from './errors';
 
@@ -10,23 +11,86 @@ export function readFile(path: string): Buffer {
   }
 }
 
-function markedEncoding(bytes: Uint8Array): string {
-  if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'utf-16le';
-  if (bytes[0] === 0xfe && bytes[1] === 0xff) return 'utf-16be';
-  return 'utf-8';
+const SNIFFED_BYTES = 4096;
+
+/** What Windows and Python call some encodings. */
+const OTHER_NAMES = new Map([
+  ['cp932', 'shift_jis'],
+  ['cp936', 'gbk'],
+  ['cp949', 'euc-kr'],
+  ['cp950', 'big5'],
+  ['latin-1', 'latin1'],
+  ['utf-8-sig', 'utf-8'],
+]);
+
+/** What a byte-order mark says, or for UTF-16 without one, the zero beside each Latin letter. */
+function markedEncoding(bytes: Uint8Array): string | undefined {
+  const mark = Buffer.from(bytes.subarray(0, 4)).toString('hex');
+  if (mark === 'fffe0000' || mark === '0000feff') return 'utf-32';
+  if (mark.startsWith('fffe')) return 'utf-16le';
+  if (mark.startsWith('feff')) return 'utf-16be';
+  if (mark.startsWith('efbbbf')) return 'utf-8';
+  const head = bytes.subarray(0, SNIFFED_BYTES);
+  const mostlyZero = (parity: number): boolean =>
+    head.filter((byte, index) => index % 2 === parity && byte === 0).length > head.length / 4;
+  if (mostlyZero(0) === mostlyZero(1)) return undefined;
+  return mostlyZero(1) ? 'utf-16le' : 'utf-16be';
 }
 
-/** Decodes UTF-8, or UTF-16 with a byte-order mark, and turns CRLF into LF. */
-export function decodeText(bytes: Uint8Array, path: string): string {
+function decoderFor(encoding: string): TextDecoder {
   try {
-    return new TextDecoder(markedEncoding(bytes), { fatal: true }).decode(bytes).replace(/\r\n?/g, '\n');
+    return new TextDecoder(OTHER_NAMES.get(encoding.toLowerCase()) ?? encoding, { fatal: true });
   } catch {
-    throw new InputError(`${path} is not UTF-8 or UTF-16 text. Save it as UTF-8.`);
+    throw new InputError(`"${encoding}" is not a known encoding. Use a name such as utf-8, windows-1252 or shift_jis.`);
+  }
+}
+
+/** Text has few control codes. Some binary formats begin with text, so the middle is looked at too. */
+export function looksBinary(bytes: Uint8Array, encoding = 'utf-8'): boolean {
+  const used = markedEncoding(bytes) ?? encoding;
+  if (used === 'utf-32') return false;
+  const decoder = new TextDecoder(decoderFor(used).encoding);
+  return [0, Math.floor(bytes.length / 4) * 2].some((start) => {
+    const part = [...decoder.decode(bytes.subarray(start, start + SNIFFED_BYTES))];
+    const controls = part.filter((character) => character < '\t' || (character > '\r' && character < '\x1a'));
+    return controls.length > Math.max(1, part.length / 50);
+  });
+}
+
+function firstInvalidLine(bytes: Uint8Array, encoding: string): number {
+  const text = new TextDecoder(encoding).decode(bytes);
+  return lineAt(text, text.indexOf('\ufffd'));
+}
+
+function lineAt(text: string, offset: number): number {
+  return text.slice(0, offset).split(/\r\n?|\n/).length;
+}
+
+export interface Decoding {
+  /** For a file that does not mark its own. */
+  readonly encoding?: string;
+  /** What to tell the user when the bytes do not fit the encoding. */
+  readonly remedy?: string;
+}
+
+/** Decodes UTF-8, UTF-16 or the given encoding, drops stray zeros, and turns every line break into LF. */
+export function decodeText(bytes: Uint8Array, path: string, { encoding, remedy }: Decoding = {}): string {
+  const used = markedEncoding(bytes) ?? encoding ?? 'utf-8';
+  if (used === 'utf-32') throw new InputError(`${path} is UTF-32 text. Save it as UTF-8.`);
+  if (looksBinary(bytes, used)) throw new InputError(`${path} is a binary file, not text.`);
+  const decoder = decoderFor(used);
+  try {
+    // Unless it is streaming, Node 20 reads windows-1252 as Latin-1 and loses its quotes and dashes.
+    const text = decoder.decode(bytes, { stream: decoder.encoding === 'windows-1252' });
+    return text.replace(/^\ufeff+|\0/g, '').replace(/\r\r?\n|\r/g, '\n');
+  } catch {
+    const line = firstInvalidLine(bytes, decoder.encoding);
+    throw new InputError(`Line ${line} of ${path} is not ${used.toUpperCase()} text. ${remedy ?? 'Save it as UTF-8.'}`);
   }
 }
 
 /** Parses JSON as people edit it, with comments and trailing commas. */
-export function parseJson(text: string, path: string): unknown {
+export function parseJson(text: string, path: string, firstLine = 1): unknown {
   try {
     return JSON.parse(text);
   } catch {
@@ -34,7 +98,7 @@ export function parseJson(text: string, path: string): unknown {
     const errors: ParseError[] = [];
     const value: unknown = parse(text, errors, { allowTrailingComma: true });
     if (errors.length === 0) return value;
-    const line = text.slice(0, errors[0].offset).split('\n').length;
+    const line = firstLine - 1 + lineAt(text, errors[0].offset);
     throw new InputError(`${path} is not valid JSON: ${printParseErrorCode(errors[0].error)} on line ${line}.`);
   }
 }

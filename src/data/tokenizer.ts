@@ -1,11 +1,9 @@
-import { existsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
 import type { Tokenizer as LibraryTokenizer } from '@huggingface/tokenizers';
 import { InputError, messageOf } from '../base/errors';
-import { readJsonObject } from '../base/text';
 import type { Checkpoint } from '../formats/checkpoint';
+import { folderOf } from './files';
 import type { TokenizerDefinition } from './tokenizers/definition';
-import { type TokenizerSettings, tokenizerFromFolder, tokenText } from './tokenizers/folder';
+import { readSettings, type TokenizerSettings, tokenizerFromFolder, tokenText } from './tokenizers/folder';
 import { tokenizerFromGguf } from './tokenizers/gguf';
 import { libraryTokenizer } from './tokenizers/library';
 
@@ -69,9 +67,8 @@ function createTokenizer({ json, warnings }: TokenizerDefinition, settings: Toke
 
 function readTokenizer(checkpoint: Checkpoint): Tokenizer {
   if (checkpoint.format === 'gguf') return createTokenizer(tokenizerFromGguf(checkpoint.config), {});
-  const folder = checkpoint.folder ?? dirname(checkpoint.path);
-  const settingsPath = join(folder, 'tokenizer_config.json');
-  const settings = existsSync(settingsPath) ? readJsonObject(settingsPath) : {};
+  const folder = folderOf(checkpoint);
+  const settings = readSettings(folder);
   return createTokenizer(tokenizerFromFolder(folder, settings), settings);
 }
 

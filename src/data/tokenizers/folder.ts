@@ -12,6 +12,11 @@ export type TokenizerSettings = Readonly<Record<string, unknown>>;
 
 const NO_STAGES = { added_tokens: [], normalizer: null, pre_tokenizer: null, post_processor: null, decoder: null };
 
+export function readSettings(folder: string): TokenizerSettings {
+  const path = join(folder, 'tokenizer_config.json');
+  return existsSync(path) ? readJsonObject(path) : {};
+}
+
 /** A setting such as `bos_token`, which is either the token or a record of it. */
 export function tokenText(setting: unknown): string | undefined {
   const text = typeof setting === 'object' && setting && 'content' in setting ? setting.content : setting;

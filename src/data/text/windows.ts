@@ -1,7 +1,7 @@
-import { InputError } from '../base/errors';
-import { type InputSpec, TOKEN_INPUT } from '../base/tensor';
-import type { SampleRequest, Samples } from './samples';
-import { counted, fingerprint, select } from './selection';
+import { InputError } from '../../base/errors';
+import { type InputSpec, type TensorData, TOKEN_INPUT } from '../../base/tensor';
+import type { SampleRequest, Samples } from '../samples';
+import { counted, fingerprint, select } from '../selection';
 
 export type TokenSpec = Extract<InputSpec, { kind: 'tokens' }>;
 
@@ -18,7 +18,12 @@ export function windowLength(spec: TokenSpec, request: SampleRequest): number {
 }
 
 /** Cuts a run of token ids into disjoint windows, and takes those that the request asks for. */
-export function tokenWindows(ids: Int32Array, spec: TokenSpec, request: SampleRequest, source: string): Samples {
+export function tokenWindows(
+  ids: Exclude<TensorData, BigInt64Array>,
+  spec: TokenSpec,
+  request: SampleRequest,
+  source: string,
+): Samples {
   const warnings: string[] = [];
   let length = windowLength(spec, request);
   if (ids.length < length) {
