@@ -59,7 +59,7 @@ export function testMainJob({ checkpoint, inEditor, inTree, look = async () => {
         bitsPerWeight: report.bitsPerWeight,
       });
     }
-    await workbench.treeRow('Layers', new RegExp(`^${short(name)} .*${report.structure} ${report.method}`)).waitFor();
+    await workbench.findRow('Layers', new RegExp(`^${short(name)} .*${report.structure} ${report.method}`));
   }
 
   beforeAll(async () => {
@@ -95,15 +95,10 @@ export function testMainJob({ checkpoint, inEditor, inTree, look = async () => {
     await workbench.pick(/^Quick$/);
     const layers = json('sensitivity', model, '--layers', 'blk.0.*').layers;
     await editor.activity.waitFor({ state: 'hidden', timeout: 600_000 });
-    const rows = () =>
-      workbench
-        .pane('Layers')
-        .locator('.monaco-list-row[aria-level="2"]')
-        .evaluateAll((all) =>
-          all
-            .sort((a, b) => a.dataset.index - b.dataset.index)
-            .map((row) => row.ariaLabel.split(' ').slice(0, 2).join(' ')),
-        );
+    const rows = async () =>
+      (await workbench.scanTree('Layers'))
+        .filter((label) => !label.startsWith('block'))
+        .map((label) => label.split(' ').slice(0, 2).join(' '));
     const labels = (list) => list.map(({ name, sensitivity }) => `${short(name)} ${formatFigure(sensitivity)}`);
     for (const [order, list] of [
       ['sensitivity', layers.toSorted((a, b) => b.sensitivity - a.sensitivity)],
@@ -117,9 +112,9 @@ export function testMainJob({ checkpoint, inEditor, inTree, look = async () => {
   });
 
   test('Prune Layer from a right-click in the tree, with a typed sparsity', async () => {
-    await workbench.treeRow('Layers', /^block 0 /).click();
-    await workbench.treeRow('Layers', /^block 1 /).click();
-    await workbench.rightClick(workbench.treeRow('Layers', new RegExp(`^${short(inTree)} `)), 'Prune Layer…');
+    await (await workbench.findRow('Layers', /^block 0 /)).click();
+    await (await workbench.findRow('Layers', /^block 1 /)).click();
+    await workbench.rightClick(await workbench.findRow('Layers', new RegExp(`^${short(inTree)} `)), 'Prune Layer…');
     await expect
       .poll(() => workbench.quickInput.locator('.monaco-list-row').first().innerText())
       .toMatch(/SparseGPT.*last used/s);

@@ -1,5 +1,6 @@
 // What a user does in the workbench: open, right-click, pick, undo.
 import { join } from 'node:path';
+import { expect } from 'vitest';
 import { root } from '../../../scripts/run.mjs';
 import { startWorkbench } from '../../../tools/vscode/workbench.mjs';
 
@@ -48,6 +49,31 @@ export async function openWorkbench(folder, { theme = 'dark', settings = {}, ...
     webview,
     toasts: () => page.locator('.notification-toast'),
     treeRow: (title, label) => pane(title).getByRole('treeitem', { name: label }),
+
+    /** Scrolls a tree, which renders only the rows in view, from its top until `done` is content with the labels seen. */
+    async scanTree(title, done = () => false) {
+      const list = pane(title).locator('.monaco-list');
+      const labels = [];
+      await list.press('Home');
+      for (let seen = -1; labels.length > seen; await list.press('PageDown'), await list.press('PageDown')) {
+        seen = labels.length;
+        await page.waitForTimeout(100);
+        const rows = list.locator('.monaco-list-row');
+        for (const [index, label] of await rows.evaluateAll((all) =>
+          all.map((row) => [row.dataset.index, row.ariaLabel]),
+        ))
+          labels[index] = label;
+        if (done(labels)) break;
+      }
+      return labels;
+    },
+
+    /** The row of a tree, scrolled into view. */
+    async findRow(title, label) {
+      const found = (labels) => labels.some((text) => label.test(text));
+      await expect.poll(async () => found(await workbench.scanTree(title, found))).toBe(true);
+      return workbench.treeRow(title, label);
+    },
 
     async showView(name) {
       const tab = page.locator('.activitybar').getByRole('tab', { name });
