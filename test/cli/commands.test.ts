@@ -120,7 +120,7 @@ describe('commands', () => {
       'compress',
       tiny,
       '--method',
-      'armor',
+      'hassle-free',
       '--layers',
       'a',
       '--stats',

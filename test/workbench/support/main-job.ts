@@ -138,14 +138,14 @@ export function testMainJob({ checkpoint, inEditor, inTree, look = async () => {
 
   test('a long run states its cost, leaves the heatmaps usable, and changes nothing when cancelled', async () => {
     await workbench.rightClick(editor.heatmap.canvas, 'Prune Layer…');
-    await workbench.pick(/^ARMOR/, 'armor');
-    await workbench.pick(/iterations/);
+    await workbench.pick(/^HASSLE-free/, 'hassle');
+    await workbench.pick(/^\s*iterations/, 'iterations');
     await workbench.enter(/iterations/, '100000000');
     await workbench.pick(/^2:4$/);
     const dialog = workbench.page.locator('.monaco-dialog-box');
     expect(await dialog.innerText()).toMatch(/This takes about .* of memory for 1 layer/);
     await dialog.getByRole('button', { name: 'Run' }).click();
-    const cancel = workbench.toasts().filter({ hasText: 'armor' }).getByRole('button', { name: 'Cancel' });
+    const cancel = workbench.toasts().filter({ hasText: 'hassle-free' }).getByRole('button', { name: 'Cancel' });
     await cancel.waitFor();
     await editor.showView('importance');
     await editor.drawn();
