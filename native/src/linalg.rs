@@ -45,10 +45,14 @@ fn cholesky<T: Element + Real>(a: &mut Out<T>) -> Option<u32> {
     if let Err(pivot) = parallel(|| T::cholesky_in_place(a.view_mut().transpose_mut(), all_threads())) {
         return Some(pivot as u32);
     }
-    let factor = a.to_vec();
-    transpose_into(&factor, a, n, n);
-    for i in 0..n {
-        a[i * n + i + 1..(i + 1) * n].fill(T::default());
+    for top in (0..n).step_by(TILE) {
+        for left in (0..=top).step_by(TILE) {
+            for i in top..n.min(top + TILE) {
+                for j in left..i.min(left + TILE) {
+                    a[i * n + j] = std::mem::take(&mut a[j * n + i]);
+                }
+            }
+        }
     }
     None
 }

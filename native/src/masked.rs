@@ -44,10 +44,19 @@ pub fn count_different(a: In<u8>, b: In<u8>) -> f64 {
     )
 }
 
+/// Kept out of line, so that its loop is vectorized by itself.
+#[inline(never)]
+fn dot(a: &[f32], b: &[f32]) -> f64 {
+    simd().dispatch(
+        #[inline(always)]
+        || dot_slices(a, b),
+    )
+}
+
 /// One step for one row, given `product` = p A. `squares` holds ‖r‖². Returns how far the loss fell.
 #[inline(always)]
 fn conjugate_row(x: &mut [f32], r: &mut [f32], p: &mut [f32], squares: &mut f64, product: &[f32], kept: &[u8]) -> f64 {
-    let curvature = dot_slices(p, product);
+    let curvature = dot(p, product);
     if curvature <= 0.0 || *squares == 0.0 {
         *squares = 0.0;
         return 0.0;
@@ -56,9 +65,9 @@ fn conjugate_row(x: &mut [f32], r: &mut [f32], p: &mut [f32], squares: &mut f64,
     let step = length as f32;
     x.iter_mut().zip(p.iter()).for_each(|(x, p)| *x += step * p);
     for ((r, product), kept) in r.iter_mut().zip(product).zip(kept) {
-        *r = if *kept == 0 { 0.0 } else { *r - step * product };
+        *r = f32::from(*kept) * (*r - step * product);
     }
-    let before = std::mem::replace(squares, dot_slices(r, r));
+    let before = std::mem::replace(squares, dot(r, r));
     let carry = (*squares / before) as f32;
     p.iter_mut().zip(r.iter()).for_each(|(p, r)| *p = r + carry * *p);
     length * before

@@ -75,10 +75,13 @@ export class NotPositiveDefinite extends Error {
 
 /** The lower triangular L with L Lᵀ = a, for a symmetric a. Throws NotPositiveDefinite. */
 export function cholesky<Data extends Floats>(a: Matrix<Data>): Matrix<Data> {
-  const lower = copyOf(a);
-  const pivot = kernel('cholesky', a)(lower);
+  return choleskyInPlace(copyOf(a));
+}
+
+export function choleskyInPlace<Data extends Floats>(a: Matrix<Data>): Matrix<Data> {
+  const pivot = kernel('cholesky', a)(a);
   if (pivot !== null) throw new NotPositiveDefinite(pivot);
-  return lower;
+  return a;
 }
 
 export function invertLower<Data extends Floats>(lower: Matrix<Data>): Matrix<Data> {

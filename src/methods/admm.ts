@@ -1,7 +1,7 @@
 // The ADMM of ALPS (Meng, Behdin, Wang and Mazumder, 2024): min tr((B − B0) A (B − B0)ᵀ) over sparse B,
 // for an A with a unit diagonal. The start and the penalty schedule are those of the authors' code.
 import { type Monitor, partOf } from '../base/monitor';
-import { cholesky, solveRowsInPlace } from '../linalg/dense';
+import { choleskyInPlace, solveRowsInPlace } from '../linalg/dense';
 import { addScaledInPlace, countKept, maskInPlace, subtract } from '../linalg/elementwise';
 import { admmPull, conjugateGradients, countDifferent } from '../linalg/masked';
 import { copyOf, type Matrix, type Shape, submatrix, zerosLike } from '../linalg/matrix';
@@ -57,9 +57,10 @@ export class Admm {
   /** B = B0 + (ρ (D − B0) − V) (A + ρ I)⁻¹, which is (4) without the product B0 A. */
   step(rho: number): void {
     if (this.factor?.rho !== rho) {
-      const shifted = copyOf(this.gram);
+      const shifted = this.factor?.lower ?? zerosLike(this.gram);
+      shifted.data.set(this.gram.data);
       for (let j = 0; j < shifted.rows; j++) shifted.data[j * shifted.cols + j] += rho;
-      this.factor = { rho, lower: cholesky(shifted) };
+      this.factor = { rho, lower: choleskyInPlace(shifted) };
     }
     admmPull(this.move, this.z, this.dense, this.mask.kept, rho, this.lastRho);
     addScaledInPlace(this.z, solveRowsInPlace(this.move, this.factor.lower));
@@ -155,5 +156,5 @@ export function admmPrune(
 /** In float32 GEMM flops that take as long, for the usual number of iterations. */
 export function admmFlops({ rows, cols }: Shape, { iterations, refitSteps }: AdmmSettings): number {
   const product = 2 * rows * cols ** 2;
-  return Math.min(iterations, 35) * (1.2 * product + 0.25 * cols ** 3 + 400 * rows * cols) + (refitSteps + 1) * product;
+  return Math.min(iterations, 35) * (1.15 * product + 0.17 * cols ** 3 + 300 * rows * cols) + (refitSteps + 1) * product;
 }

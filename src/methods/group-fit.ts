@@ -1,7 +1,7 @@
 // The algebra of OSSCAR: the minimiser of ½ tr(V H Vᵀ) − tr(G Vᵀ) on a set of input groups, and what removing or
 // restoring a group does to it. Weights are held transposed, [in, out], so that a group is a run of rows, and in
 // float64, since the downdates cancel.
-import { cholesky, inverseFromCholesky, multiplyInto, solveRowsInPlace, transpose } from '../linalg/dense';
+import { choleskyInPlace, inverseFromCholesky, multiplyInto, solveRowsInPlace, transpose } from '../linalg/dense';
 import { diagonalBlocks, downdateBlocks, groupEnergies } from '../linalg/groups';
 import { copyOf, type Matrix64, rowsOf, submatrix, zeros64 } from '../linalg/matrix';
 
@@ -73,7 +73,7 @@ export class Elimination {
   remove(groups: readonly number[]): number {
     const inputs = inputsOf(groups, this.size);
     const rows = this.inverseRows(inputs);
-    const lower = cholesky(submatrix(rows, undefined, inputs));
+    const lower = choleskyInPlace(submatrix(rows, undefined, inputs));
     const columns = transpose(rows);
     const factor = solveRowsInPlace(copyOf(columns), lower); // Fᵀ = K[:,J] K[J,J]⁻¹
     const removed = submatrix(this.weights, inputs, undefined);
@@ -104,7 +104,7 @@ export class GroupFit {
     readonly groups: readonly number[],
   ) {
     this.inputs = inputsOf(groups, problem.size);
-    this.lower = cholesky(submatrix(problem.gram, this.inputs, this.inputs));
+    this.lower = choleskyInPlace(submatrix(problem.gram, this.inputs, this.inputs));
     const linear = submatrix(problem.linear, undefined, this.inputs);
     const solved = solveRowsInPlace(copyOf(linear), this.lower);
     this.value = -halfTrace(linear, solved);

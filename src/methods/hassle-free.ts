@@ -2,7 +2,7 @@
 // W − B A and fitting the factors to W − S in turn. Damping, start and step sizes are those of the authors' code.
 import { z } from 'zod';
 import { type Monitor, partOf, silentMonitor } from '../base/monitor';
-import { cholesky, multiply, multiplyInto } from '../linalg/dense';
+import { choleskyInPlace, multiply, multiplyInto } from '../linalg/dense';
 import { addScaledInPlace, columnSquares, maskInPlace } from '../linalg/elementwise';
 import { copyOf, type Matrix, type Shape } from '../linalg/matrix';
 import { exactSvdFlops, trackedSvdFlops } from '../linalg/svd';
@@ -102,7 +102,7 @@ function factorFit(job: Job<Options>, statistics: Statistics, damping: Damping, 
   const { layer, options, seed } = job;
   if (options.variant === 'svd') {
     const lower = sharedFactorization('lower', statistics, damping, job.monitor, (raised) =>
-      cholesky(dampedGram(statistics, raised)),
+      choleskyInPlace(dampedGram(statistics, raised)),
     );
     return svdFit(rank, (a) => multiply(a, lower));
   }

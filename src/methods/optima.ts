@@ -2,7 +2,7 @@
 // The optimum does not depend on the solver, so conjugate gradients stand in for the authors' rAPDHG.
 import { z } from 'zod';
 import { Adam } from '../linalg/adam';
-import { cholesky, multiply, multiplyInto, solveRowsInPlace } from '../linalg/dense';
+import { choleskyInPlace, multiply, multiplyInto, solveRowsInPlace } from '../linalg/dense';
 import { addScaledInPlace, dot, maskInPlace, subtract } from '../linalg/elementwise';
 import { conjugateGradients } from '../linalg/masked';
 import { copyOf, type Matrix, rowsOf, submatrix, toFloat64, zerosLike } from '../linalg/matrix';
@@ -69,7 +69,7 @@ function directly({ job, target, selected, kept, report }: Refit): Matrix {
       job.monitor.progress(i / rows);
       const inputs = [...Array(cols).keys()].filter((j) => kept[i * cols + j]);
       const pull = submatrix(rowsOf(pulls, i, i + 1), undefined, inputs);
-      const change = solveRowsInPlace(copyOf(pull), cholesky(submatrix(gram, inputs, inputs)));
+      const change = solveRowsInPlace(copyOf(pull), choleskyInPlace(submatrix(gram, inputs, inputs)));
       for (const [place, j] of inputs.entries()) {
         core.data[i * cols + j] = masked.data[i * cols + j] + change.data[place];
         loss -= change.data[place] * pull.data[place];

@@ -2,7 +2,7 @@
 // by greedy search with optional swaps, refitting the rest. The rankings are those of the authors' code.
 import { z } from 'zod';
 import { type Monitor, partOf } from '../base/monitor';
-import { cholesky, inverseFromCholesky, multiply, transpose } from '../linalg/dense';
+import { choleskyInPlace, inverseFromCholesky, multiply, transpose } from '../linalg/dense';
 import { columnSquares, maskInPlace } from '../linalg/elementwise';
 import { copyOf, diagonalOf, type Matrix, type Matrix64, submatrix, toFloat64, zeros } from '../linalg/matrix';
 import { type Damping, dampedDiagonal, dampedGram64, dampingOptions, deadInputs, withRisingDamping } from './damping';
@@ -136,7 +136,7 @@ function swap(
 function search(job: Job<Options>, weight: Matrix, damping: Damping, problem: () => GroupProblem): Choice {
   const { statistics, monitor, layer } = job;
   const inverse = statistics.shared(`inverse ${damping.dampingMode} ${damping.damping}`, () =>
-    inverseFromCholesky(cholesky(dampedGram64(statistics, damping))),
+    inverseFromCholesky(choleskyInPlace(dampedGram64(statistics, damping))),
   );
   // The costs hold only at the minimiser, which is W itself for the local target alone.
   const start = job.cross ? multiply(inverse, problem().linear, { transposeB: true }) : toFloat64(transpose(weight));

@@ -93,7 +93,7 @@ export const slim = defineMethod({
   refuse: (_, { groupSize, options }) =>
     groupSize !== undefined && options.quantizer !== 'absmax' ? 'a group size needs quantizer=absmax' : undefined,
   cost: (layer) => ({
-    flops: exactSvdFlops(layer) + 3000 * layer.rows * layer.cols,
+    flops: exactSvdFlops(layer) + 4000 * layer.rows * layer.cols,
     bytes: 36 * layer.rows * layer.cols + 32 * Math.min(layer.rows, layer.cols) ** 2,
   }),
   run(job) {
