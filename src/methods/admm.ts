@@ -156,5 +156,7 @@ export function admmPrune(
 /** In float32 GEMM flops that take as long, for the usual number of iterations. */
 export function admmFlops({ rows, cols }: Shape, { iterations, refitSteps }: AdmmSettings): number {
   const product = 2 * rows * cols ** 2;
-  return Math.min(iterations, 35) * (1.15 * product + 0.17 * cols ** 3 + 300 * rows * cols) + (refitSteps + 1) * product;
+  return (
+    Math.min(iterations, 35) * (1.15 * product + 0.17 * cols ** 3 + 300 * rows * cols) + (refitSteps + 1) * product
+  );
 }
