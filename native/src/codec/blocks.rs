@@ -15,6 +15,12 @@ pub fn run_of<T: Copy + Default, const N: usize>(value: impl Fn(usize) -> T) -> 
     run
 }
 
+/// Keeps the unpacking of codes apart from their conversion. Merged, neither is vectorized, and decoding is 5 times slower.
+#[inline(always)]
+pub fn settled<const N: usize>(codes: [u8; N]) -> [u8; N] {
+    std::hint::black_box(codes)
+}
+
 /// Byte j holds code j in its low half and code j + 16 in its high half.
 #[inline(always)]
 pub fn nibbles(bytes: &[u8]) -> [u8; 32] {
@@ -23,14 +29,15 @@ pub fn nibbles(bytes: &[u8]) -> [u8; 32] {
         codes[j] = byte & 15;
         codes[j + 16] = byte >> 4;
     }
-    codes
+    settled(codes)
 }
 
 /// Four bytes hold the codes' fifth bits, and the nibbles follow.
 #[inline(always)]
-fn five_bit_codes(bytes: &[u8]) -> [u32; 32] {
+fn five_bit_codes(bytes: &[u8]) -> [u8; 32] {
     let (high, low) = (u32::from_le_bytes(run_of(|j| bytes[j])), nibbles(&bytes[4..]));
-    run_of(|j| u32::from(low[j]) | (high >> j & 1) << 4)
+    let fifth: [u8; 32] = settled(run_of(|j| if high & 1 << j == 0 { 0 } else { 16 }));
+    settled(run_of(|j| low[j] | fifth[j]))
 }
 
 #[inline(always)]
@@ -48,13 +55,13 @@ pub fn q4_1(block: &[u8; 20]) -> [f32; 32] {
 #[inline(always)]
 pub fn q5_0(block: &[u8; 22]) -> [f32; 32] {
     let (scale, codes) = (from_f16(block), five_bit_codes(&block[2..]));
-    run_of(|j| (codes[j] as i32 - 16) as f32 * scale)
+    run_of(|j| (f32::from(codes[j]) - 16.0) * scale)
 }
 
 #[inline(always)]
 pub fn q5_1(block: &[u8; 24]) -> [f32; 32] {
     let (scale, offset, codes) = (from_f16(block), from_f16(&block[2..]), five_bit_codes(&block[4..]));
-    run_of(|j| codes[j] as i32 as f32 * scale + offset)
+    run_of(|j| f32::from(codes[j]) * scale + offset)
 }
 
 #[inline(always)]

@@ -1,6 +1,6 @@
 //! GGUF's blocks of 256 weights, in groups of 16 or 32 whose scales are themselves quantized.
 
-use super::blocks::{NONLINEAR_LEVELS, nibbles, run_of};
+use super::blocks::{NONLINEAR_LEVELS, nibbles, run_of, settled};
 use super::floats::from_f16;
 
 #[inline(always)]
@@ -18,7 +18,7 @@ fn fields<const BITS: usize, const STRIPE: usize, const GROUP: usize>(bytes: &[u
     let (first, per_stripe) = (group * GROUP, STRIPE * 8 / BITS);
     let run = &bytes[first / per_stripe * STRIPE + first % STRIPE..][..GROUP];
     let shift = first % per_stripe / STRIPE * BITS;
-    run_of(|j| run[j] >> shift & ((1 << BITS) - 1))
+    settled(run_of(|j| run[j] >> shift & ((1 << BITS) - 1)))
 }
 
 /// 16 scale bytes, 64 of codes, the scale of the scales, the scale of the minima.
