@@ -7,8 +7,6 @@ import { CHUNK_BYTES } from './input-file';
 import type { TensorEntry } from './output';
 import { bytesOf, countOf, findStorageType, storageType } from './storage-types';
 
-export type { StoredTensor };
-
 /** A tensor as a checkpoint presents it. */
 export interface TensorSource extends Omit<TensorInfo, 'decodable'> {
   /** Why it cannot be decoded, as a clause. */

@@ -21,7 +21,9 @@ describeShared('real GGUF models', () => {
     const back = await exported(folder.copy, 'gguf', workOf(), path);
     expect([...folder.warnings, ...back.warnings]).toEqual([]);
     expect(folder.copy.checkpoint.config.torch_dtype).toBe('bfloat16');
-    const kept = new RegExp(`^(${model.architecture}\\.|tokenizer\\.(chat_template|ggml\\.(model|pre|[be]os_token_id)$))`);
+    const kept = new RegExp(
+      `^(${model.architecture}\\.|tokenizer\\.(chat_template|ggml\\.(model|pre|[be]os_token_id)$))`,
+    );
     for (const [key, value] of Object.entries(model.checkpoint.config).filter(([name]) => kept.test(name))) {
       expect(back.copy.checkpoint.config[key], key).toBe(value);
     }

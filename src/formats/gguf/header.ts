@@ -1,7 +1,7 @@
 import { InputError } from '../../base/errors';
+import type { StoredTensor } from '../checkpoint';
 import { CHUNK_BYTES, type InputFile, truncatedHeader } from '../input-file';
 import { bytesOf, STORAGE_TYPES } from '../storage-types';
-import type { StoredTensor } from '../stored';
 import { alignmentOf, alignUp, type GgufKey, NUMBERS, VALUE_TYPES, type ValueType } from './values';
 
 const MOST_HEADER_BYTES = 1 << 28;

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { InputError } from '../../base/errors';
-import type { Checkpoint } from '../checkpoint';
+import type { Checkpoint, StoredTensor } from '../checkpoint';
 import { openingFiles } from '../input-file';
-import { type StoredTensor, sourceOf, tensorAccess } from '../stored';
+import { sourceOf, tensorAccess } from '../stored';
 import { readGgufPart } from './header';
 import type { GgufKey } from './values';
 

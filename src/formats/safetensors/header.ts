@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { InputError } from '../../base/errors';
+import type { StoredTensor } from '../checkpoint';
 import { type InputFile, truncatedHeader } from '../input-file';
-import type { StoredTensor } from '../stored';
 
 /** The limit of the format's own reader. */
 const MOST_HEADER_BYTES = 100_000_000;

@@ -1,9 +1,9 @@
 // What the two directions between Hugging Face and GGUF share.
 import { InputError } from '../../../base/errors';
-import { bindTransformer } from '../../../models/families/bind';
 import type { Family } from '../../../models/families/family';
 import { Names } from '../../../models/families/names';
 import { familyOf } from '../../../models/families/table';
+import { interpret } from '../../../models/meaning';
 import type { Model } from '../../../models/model';
 import type { Part, Rotary, Spec, Transformer } from '../../../models/transformer/spec';
 import type { Placement } from '../placement';
@@ -50,19 +50,15 @@ export function remembered<Converted>(
   };
 }
 
-function bind({ checkpoint, architecture, cannotRun }: Model): Bound {
+function bind({ checkpoint, architecture }: Model): Bound {
   const family = familyOf(checkpoint);
   if (!family || !CLASSES.has(family.modelTypes[0])) {
     const subject = architecture === null ? 'it names no architecture' : `its architecture is "${architecture}"`;
     throw new InputError(`${subject}, and SparseLens converts only ${[...CLASSES.keys()].join(', ')}.`);
   }
-  const transformer = bindTransformer(
-    family,
-    new Names(family, checkpoint.format === 'gguf' ? 'gguf' : 'hub'),
-    checkpoint,
-  );
-  if (cannotRun)
-    throw new InputError(`SparseLens converts only what it can run. ${cannotRun.replace(/ Magnitude pruning.*/, '')}`);
+  const meaning = interpret(checkpoint);
+  if ('obstacle' in meaning) throw new InputError(meaning.obstacle);
+  const { transformer } = meaning;
   if (transformer.task !== 'language') throw new InputError('it has no head that predicts tokens.');
   return { family, transformer };
 }
