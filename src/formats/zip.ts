@@ -129,7 +129,7 @@ function readEntry(file: InputFile, central: Buffer, position: number, last: Inf
     throw damaged(file, `${name} is larger than the file allows`);
   }
   // With this flag, the CRC follows the data instead of preceding it.
-  const localCrc = flags & 8 ? end + (file.read(end, 4).readUInt32LE() === DESCRIPTOR ? 4 : 0) : start + 14;
+  const localCrc = local[6] & 8 ? end + (file.read(end, 4).readUInt32LE() === DESCRIPTOR ? 4 : 0) : start + 14;
   const read = deflated ? inflating(packed, name, size, central.readUInt32LE(16), last) : packed.read;
   return { ...packed, name, size, deflated, read, crcOffsets: [localCrc, position + 16] };
 }
