@@ -5,6 +5,7 @@ import type { ModelTensor, Role } from './model';
 const BLOCK = /(?:^|[./])(?:layers?|blocks?|blk|h)[._/](\d+)[./]/;
 const EXPERTS = /exps|experts/;
 const NOT_A_LAYER = /norm|^ln(?:_|\d|$)|bias|running_|scale|zero_point|inv_freq|mask$|_cached$|^a_log$/;
+const OPTIMIZER_STATE = /^optim\w*\.|\.(?:exp_avg(?:_sq)?|momentum_buffer|square_avg)$/;
 const HEAD = /(?:^|\.)(?:lm_head|embed_out|classifier|head|score|predictions\.decoder)$|^output$/;
 const EMBEDDING = /emb(?:d|ed|_|$)|^(?:wte|wpe|shared|token_types)$|_token$/;
 
@@ -28,7 +29,7 @@ function product(sizes: readonly number[]): number {
 function guessRole({ name, shape, real }: TensorInfo): Role {
   const module = name.toLowerCase().replace(/[./](?:weight|kernel)$/, '');
   const last = module.slice(module.lastIndexOf('.') + 1);
-  if (!real || shape.length < 2 || NOT_A_LAYER.test(last)) return 'other';
+  if (!real || shape.length < 2 || NOT_A_LAYER.test(last) || OPTIMIZER_STATE.test(module)) return 'other';
   if (HEAD.test(module)) return 'head';
   if (EMBEDDING.test(last)) return 'embedding';
   if (shape.length > 2 && !EXPERTS.test(module)) return 'conv';
