@@ -65,11 +65,11 @@ function show(checkpoint?: Checkpoint): void {
   heading.update([checkpoint.edition, name, layer?.result, layer?.error], () => headingContent(checkpoint, tensor));
   offer.element.hidden = layer !== undefined;
   offer.update([name], () => [notice('Still dense', undefined, commandButton('Prune…', 'pruneLayer', name, true))]);
-  zoom.tensor = name;
   for (const { field, heatmap, card } of pictures) {
     card.hidden = field !== 'dense' && !layer;
     if (!card.hidden) heatmap.show({ ...subjectOf(checkpoint, tensor, field), guides: [] });
   }
+  zoom.link(name);
   histograms.show(checkpoint, name);
   if (pictures[0].heatmap.element.dataset.state === 'drawn') histograms.fetch();
 }

@@ -14,6 +14,7 @@ import { ModelMap } from './editor/model-map';
 import { TensorTable } from './editor/tensor-table';
 
 const choices = remembered<{ metric?: MetricName }>({});
+const unconfirmed: string[] = [];
 let current: Checkpoint | undefined;
 
 const header = new Header();
@@ -41,10 +42,23 @@ const page = el(
   el('main', {}, side, layer.element, chart.element),
 );
 
+function selecting({ model, state, edition }: Checkpoint, selected = state.selected): Checkpoint {
+  return new Checkpoint(model, { ...state, selected }, edition);
+}
+
 /** Shows it at once, without waiting for the extension to say the same. */
 function select(tensor: string): void {
+  if (!current || tensor === current.state.selected) return;
+  unconfirmed.push(tensor);
   post({ type: 'select', tensor });
-  if (current) show(new Checkpoint(current.model, { ...current.state, selected: tensor }, current.edition));
+  show(selecting(current, tensor));
+}
+
+/** While an arrow key is held, the extension confirms selections that are already past. */
+function receive(checkpoint?: Checkpoint): void {
+  if (!checkpoint) return;
+  unconfirmed.splice(0, unconfirmed.indexOf(checkpoint.state.selected ?? '') + 1 || unconfirmed.length);
+  show(selecting(checkpoint, unconfirmed.at(-1)));
 }
 
 function showInstead(content: HTMLElement): void {
@@ -74,4 +88,4 @@ showInstead(spinner());
 onMessage('activity', (message) => activity.show(message.activity));
 onMessage('failure', ({ message }) => showInstead(notice('This checkpoint cannot be opened', message)));
 onThemeChange(() => show(current));
-followCheckpoint(show);
+followCheckpoint(receive);

@@ -64,6 +64,7 @@ export interface Survey {
   colMarginal: Float32Array;
   /** The values of largest magnitude, at most one of a row, largest first. NaN comes before all. */
   peaks: Position[];
+  peakValues: Float32Array;
   nonFinite: number;
 }
 

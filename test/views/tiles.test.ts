@@ -165,6 +165,7 @@ describe('a survey', () => {
       { row: 3, col: 0 },
       { row: 0, col: 1 },
     ]);
+    expect([...survey.peakValues]).toEqual([Number.NaN, -6, -4]);
     expect(survey.nonFinite).toBe(1);
     expect(await drawn(ref, 'dense', 1, 1)).toEqual([[-4], [Number.NaN]]);
   });

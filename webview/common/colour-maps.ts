@@ -24,10 +24,6 @@ const RAMPS = {
     dark: [[0.22, 0.06, 295], [0.39, 0.11, 272], [0.57, 0.095, 215], [0.75, 0.15, 158], [0.93, 0.17, 106]],
     light: [[0.98, 0.035, 108], [0.81, 0.1, 168], [0.64, 0.105, 218], [0.46, 0.14, 260], [0.28, 0.11, 280]],
   },
-  keptGreen: {
-    dark: [[0.36, 0.12, 282], [0.5, 0.1, 245], [0.645, 0.11, 190], [0.79, 0.16, 148], [0.93, 0.17, 106]],
-    light: [[0.92, 0.08, 135], [0.76, 0.11, 180], [0.6, 0.105, 226], [0.44, 0.14, 263], [0.28, 0.11, 280]],
-  },
   heat: {
     dark: [[0.17, 0.025, 285], [0.37, 0.14, 308], [0.57, 0.18, 362], [0.77, 0.15, 410], [0.97, 0.08, 462]],
     light: [[0.99, 0.015, 460], [0.82, 0.12, 420], [0.64, 0.18, 378], [0.46, 0.17, 332], [0.27, 0.11, 292]],
@@ -45,7 +41,7 @@ const MAGENTA = 'oklch(0.68 0.29 335)';
 const MAPS: Record<MapName, { negative?: Ramp; positive: Ramp; invalid: string }> = {
   diverging: { negative: RAMPS.blue, positive: RAMPS.orange, invalid: GREEN },
   importance: { positive: RAMPS.green, invalid: MAGENTA },
-  keptOrPruned: { negative: RAMPS.orange, positive: RAMPS.keptGreen, invalid: MAGENTA },
+  keptOrPruned: { negative: RAMPS.orange, positive: RAMPS.blue, invalid: GREEN },
   heat: { positive: RAMPS.heat, invalid: GREEN },
   mask: { positive: RAMPS.mask, invalid: MAGENTA },
 };

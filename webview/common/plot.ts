@@ -30,6 +30,8 @@ export interface Axis {
   hidden?: boolean;
   min?: number;
   max?: number;
+  /** Where the ticks are, if not left to chart.js. */
+  ticks?: number[];
   /** A tick's label; undefined leaves the tick out. */
   tick?(value: number): string | undefined;
 }
@@ -44,20 +46,22 @@ export interface Drawing {
   pick?(index: number): void;
 }
 
-function scaleOf({ title, type = 'linear', hidden, min, max, tick }: Axis, across: boolean): object {
-  const { muted, line } = theme();
+function scaleOf({ title, type = 'linear', hidden, min, max, ticks, tick }: Axis, across: boolean): object {
+  const { muted, line, faint } = theme();
   const label = tick ?? (type === 'category' ? undefined : (value: number) => formatValue(value));
   return {
     type,
     min,
     max,
     display: !hidden,
+    afterBuildTicks: (scale: object) => ticks && Object.assign(scale, { ticks: ticks.map((value) => ({ value })) }),
     title: { display: Boolean(title), text: title, color: muted, padding: 0 },
     border: { display: across, color: line },
-    grid: { display: !across, color: line, drawTicks: false },
+    grid: { display: !across, color: faint, drawTicks: false },
     ticks: {
       color: muted,
-      maxRotation: 0,
+      maxRotation: type === 'category' && ticks ? 60 : 0,
+      autoSkip: !ticks,
       padding: across ? 2 : 6,
       autoSkipPadding: across ? 10 : 6,
       ...(type !== 'category' && { maxTicksLimit: across ? 7 : 5 }),
@@ -115,7 +119,11 @@ export class Plot {
     this.redraw = () => this.draw(make);
     const drawing = make();
     Object.assign(Chart.defaults.font, { family: theme().font, size: 11 });
-    const data = { labels: drawing.labels, datasets: drawing.series };
+    // chart.js would derive its own colours for hover, and cannot parse those of the theme.
+    const datasets = drawing.series.map((series) =>
+      Object.assign(series, { hoverBackgroundColor: series.backgroundColor, hoverBorderColor: series.borderColor }),
+    );
+    const data = { labels: drawing.labels, datasets };
     const options = optionsOf(drawing);
     this.element.classList.toggle('pickable', Boolean(drawing.pick));
     setAttributes(this.element, { 'data-series': JSON.stringify(drawing.series.map((series) => series.data)) });

@@ -6,10 +6,10 @@ export interface Theme {
   text: string;
   muted: string;
   line: string;
+  /** Unlike `line`, it stays faint in high contrast. */
+  faint: string;
   accent: string;
-  contrast: string;
   font: string;
-  mono: string;
 }
 
 const listeners: (() => void)[] = [];
@@ -23,12 +23,11 @@ function readTheme(): Theme {
     dark: !classList.contains('vscode-light') && !classList.contains('vscode-high-contrast-light'),
     background: variable('--surface'),
     text: variable('--vscode-foreground'),
-    muted: variable('--vscode-descriptionForeground'),
+    muted: variable('--muted'),
     line: variable('--line'),
+    faint: variable('--faint'),
     accent: variable('--vscode-charts-blue'),
-    contrast: variable('--vscode-charts-yellow'),
     font: variable('--vscode-font-family'),
-    mono: variable('--vscode-editor-font-family'),
   };
 }
 

@@ -11,6 +11,7 @@ type Counted = ViewRequests['histograms']['result'];
 
 function drawingOf({ limit, dense, compressed }: Counted): Drawing {
   const middle = (bin: number): number => limit * ((2 * bin + 1) / dense.counts.length - 1);
+  const mark = Number((0.65 * limit).toPrecision(1));
   const area = (counts: number[], colour: string, opacity: number): Drawing['series'][number] => ({
     ...lineSeries(
       counts.map((count, bin) => [middle(bin), count]),
@@ -26,7 +27,7 @@ function drawingOf({ limit, dense, compressed }: Counted): Drawing {
       ...(compressed ? [area(compressed.counts, theme().accent, 50)] : []),
       area(dense.counts, theme().muted, 22),
     ],
-    x: { min: -limit, max: limit, tick: (value) => (Math.abs(value) === limit ? undefined : formatValue(value, 2)) },
+    x: { min: -limit, max: limit, ticks: [-mark, 0, mark] },
     y: { hidden: true, min: 0 },
     describe: (bin) => [
       `near ${formatValue(middle(bin), 2)}`,
@@ -65,7 +66,7 @@ export class Histograms {
     const entry = (name: string, zeros: number): HTMLElement => {
       const share = zeros / (rows * cols);
       const attributes = { class: name, testid: `zeros-${name}`, 'data-value': share };
-      return el('span', attributes, zeros > 0 ? `${name}, ${formatPercent(share)} zero` : name);
+      return el('span', attributes, share >= 0.0005 ? `${name}, ${formatPercent(share)} zero` : name);
     };
     const settle = (state: string, ...content: (HTMLElement | string)[]): void => {
       setAttributes(this.element, { 'data-state': state });

@@ -48,13 +48,16 @@ export class LayerChart {
     this.plot.element.hidden = blank;
     this.empty.element.hidden = !blank;
     this.empty.update([metric.name], () => emptyContent(metric));
+    if (blank) return;
     const values = layers.map(({ name }) => metric.values.get(name) ?? null);
     const { selected } = checkpoint;
     const top = 1.05 * values.reduce((most: number, value) => Math.max(most, value ?? 0), 0) || 1;
-    const blocks = layers.map(({ block }) => block);
+    const lastOfBlock = new Map(layers.map(({ block }, index) => [block, index]));
+    const firstOfBlock = new Map(layers.map(({ block }, index) => [block, index] as const).reverse());
     const blockLabel = (index: number): string | undefined => {
-      const middle = (blocks.indexOf(blocks[index]) + blocks.lastIndexOf(blocks[index])) >> 1;
-      return index === middle ? blocks[index]?.toString() : undefined;
+      const { block } = layers[index];
+      const middle = ((firstOfBlock.get(block) ?? 0) + (lastOfBlock.get(block) ?? 0)) >> 1;
+      return index === middle ? block?.toString() : undefined;
     };
     const bars = { grouped: false, categoryPercentage: 1 };
     this.plot.draw(() => ({
@@ -70,7 +73,7 @@ export class LayerChart {
         {
           ...bars,
           data: layers.map((layer) => (layer === selected ? top : null)),
-          backgroundColor: theme().line,
+          backgroundColor: theme().faint,
           borderColor: theme().text,
           borderWidth: { top: 3 },
           barPercentage: 1,

@@ -21,16 +21,16 @@ function headingContent(checkpoint: Checkpoint, tensor: TensorSummary): Child[] 
   return [
     el(
       'div',
-      { class: 'title' },
+      { class: 'line' },
       el('h2', { testid: 'layer-name', title: name }, name),
-      el(
-        'span',
-        { class: 'muted' },
-        `${formatShape(tensor)}${unfolded} · ${dtype} · ${formatBytes(bytes)}`,
-        layer && el('span', { class: 'badge', testid: 'layer-method' }, methodName(layer)),
-      ),
+      layer && el('span', { class: 'badge', testid: 'layer-method' }, methodName(layer)),
     ),
-    layer && el('dl', { class: 'figures' }, ...layerFigures(layer)),
+    el(
+      'div',
+      { class: 'line facts' },
+      el('span', { class: 'muted' }, `${formatShape(tensor)}${unfolded} · ${dtype} · ${formatBytes(bytes)}`),
+      layer && el('dl', { class: 'figures' }, ...layerFigures(layer)),
+    ),
     decodable &&
       rows > 1 &&
       el(
@@ -47,12 +47,13 @@ export class LayerView {
   private readonly heading = new Content(el('div', { class: 'layer-heading' }));
   private readonly tabs = new ChoiceBar('view', 'View', VIEW_NAMES, (view) => this.choose(view));
   private readonly tools = new Content(el('div', { class: 'tools' }));
+  private readonly zoomTools = new Content(el('div', { class: 'zoom-tools' }));
   private readonly heatmap = new Heatmap('heatmap');
   private readonly zoom = new LinkedZoom([this.heatmap]);
   private readonly parts = new StructureView();
   private readonly lack = new Content(el('div', { class: 'empty' }));
   private readonly panels = [this.heatmap.element, this.parts.element, this.lack.element];
-  private readonly stage = el('div', { class: 'stage', role: 'tabpanel' }, ...this.panels);
+  private readonly stage = el('div', { class: 'stage', role: 'tabpanel' }, ...this.panels, this.zoomTools.element);
   readonly element = el(
     'section',
     { class: 'layer-view', testid: 'layer-view', 'aria-label': 'Selected layer' },
@@ -94,10 +95,10 @@ export class LayerView {
     this.tabs.show(view, isEmpty);
     setAttributes(this.stage, { 'aria-label': VIEW_NAMES[view], ...checkpoint.menuFor(tensor.name) });
     const drawable = view !== 'structure' && !isEmpty(view);
-    this.tools.update([view, drawable, layer?.parts], () => [
-      ...(drawable || view === 'importance' ? viewOptions(view, layer, () => this.choose(view)) : []),
-      drawable && el('div', { class: 'zoom' }, ...zoomButtons(view, this.heatmap)),
-    ]);
+    this.tools.update([view, drawable, layer?.parts], () =>
+      drawable || view === 'importance' ? viewOptions(view, layer, () => this.choose(view)) : [],
+    );
+    this.zoomTools.update([view], () => zoomButtons(view, this.heatmap));
     const panel = this.fillPanel(checkpoint, tensor, view);
     if (panel) for (const other of this.panels) other.hidden = other !== panel;
     setAttributes(this.element, {
@@ -136,7 +137,7 @@ export class LayerView {
       ...subjectOf(checkpoint, tensor, fieldOf(view, structure), { scale, score, marked, structure }),
       inputs: statistics ? { model, tensor: tensor.name, statistics } : undefined,
     });
-    this.zoom.tensor = tensor.name;
+    this.zoom.link(tensor.name);
     return this.heatmap.element;
   }
 

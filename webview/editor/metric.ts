@@ -42,12 +42,12 @@ export class Metric {
     return colourMap('heat').css(PALEST + (STRONGEST - PALEST) * position);
   }
 
-  /** Errors span orders of magnitude, so they are coloured on a log scale. */
+  /** By the square root: errors are squares, and a few large ones would leave the rest one colour. */
   colour(value: number): string {
     const [low, high] = this.range;
     if (this.name === 'sparsity') return this.colourAt(value);
-    if (!(value > 0)) return this.colourAt(0);
-    return this.colourAt(high > low ? Math.log(value / low) / Math.log(high / low) : 0.5);
+    const [from, to, root] = [low, high, Math.max(low, value)].map(Math.sqrt);
+    return this.colourAt(to > from ? (root - from) / (to - from) : 0.5);
   }
 
   describe(tensor: string): string {

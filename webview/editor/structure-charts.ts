@@ -5,6 +5,8 @@ import { formatCount, formatInteger, formatPercent, formatValue } from '../commo
 import { type Drawing, lineSeries } from '../common/plot';
 import { theme } from '../common/theme';
 
+const ALL_LABELLED = 8;
+
 export interface ChartCard {
   id: string;
   type: 'bar' | 'line';
@@ -17,7 +19,7 @@ function bars(labels: string[], data: number[], x: string, describe: (value: num
   return {
     labels,
     series: [{ data, backgroundColor: theme().accent, categoryPercentage: 1, barPercentage: 0.8, maxBarThickness: 44 }],
-    x: { type: 'category', title: x },
+    x: { type: 'category', title: x, ticks: labels.length <= ALL_LABELLED ? [...labels.keys()] : undefined },
     y: { min: 0 },
     describe: (index) => [`${x} ${labels[index]}`, describe(data[index])],
   };
@@ -80,7 +82,7 @@ export function chartCards({ curve }: LayerState, { groups, grid, spectrum }: St
       id: 'codes',
       type: 'bar',
       title: 'Weights per code',
-      detail: `${grid.codeCounts.filter(Boolean).length} of ${2 ** grid.bits} codes used`,
+      detail: `${grid.codeCounts.filter(Boolean).length} of ${2 ** grid.bits} used`,
       draw: () =>
         counts(
           grid.codeCounts.map((_, code) => String(code)),
@@ -93,7 +95,7 @@ export function chartCards({ curve }: LayerState, { groups, grid, spectrum }: St
         id: 'patterns',
         type: 'bar',
         title: 'Groups per pattern',
-        detail: `groups of ${groups.size}, 1 = kept`,
+        detail: '1 = kept',
         draw: () =>
           counts(
             groups.patterns.map(([pattern]) => pattern),

@@ -11,6 +11,8 @@ import { type ChartCard, chartCards } from './structure-charts';
 
 /** More units than this are too many to number. */
 const NUMBERED_UNITS = 128;
+/** Codes open close up, since the means of many are all alike. */
+const CLOSE_UP = { top: 0, left: 0, rows: 32, cols: 32 };
 
 interface Term {
   field: Field;
@@ -29,11 +31,11 @@ function equationOf(
   const core: Term = { field: 'core', title: 'Core', detail: `${kinds || 'dense'}, ${rows} × ${cols}` };
   const terms: (Term | string)[] = wrappers
     ? [
-        { field: 'leftWrapper', title: 'A', detail: `less I, blocks of ${wrappers.left}` },
+        { field: 'leftWrapper', title: 'A', detail: `drawn as A − I, blocks of ${wrappers.left}` },
         '×',
         core,
         '×',
-        { field: 'rightWrapper', title: 'B', detail: `less I, blocks of ${wrappers.right}` },
+        { field: 'rightWrapper', title: 'B', detail: `drawn as B − I, blocks of ${wrappers.right}` },
       ]
     : [core];
   if (spectrum) {
@@ -41,10 +43,7 @@ function equationOf(
     terms.push('+', { field: 'leftFactor', title: 'L', detail: `${rows} × ${rank}`, narrow: true });
     terms.push('×', { field: 'rightFactor', title: 'R', detail: `${rank} × ${cols}` });
   }
-  if (grid) {
-    const sharing = grid.tile ? `a scale per ${grid.tile.rows} × ${grid.tile.cols}` : 'groups in activation order';
-    terms.push('', { field: 'codes', title: 'Codes', detail: sharing });
-  }
+  if (grid) terms.push('', { field: 'codes', title: 'Codes', detail: 'of the core, close up' });
   return terms;
 }
 
@@ -74,14 +73,20 @@ function unitsCard({ headSize, role }: TensorSummary, { size, kept }: NonNullabl
   return card('wide', `Removed ${unit}s`, detail, strip);
 }
 
-function notesOf({ notes, seconds }: LayerState): HTMLElement {
-  const lines = Object.entries({ ...notes, seconds }).map(([key, value]) => {
+function notesOf({ notes, seconds }: LayerState, { grid }: Structure): HTMLElement {
+  const tile = grid?.tile && { weightsPerScale: `${grid.tile.rows} × ${grid.tile.cols}` };
+  const lines = Object.entries({ ...notes, ...tile, seconds }).map(([key, value]) => {
     const label = key.replace(/(?<=[a-z])[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`);
     const text =
       typeof value !== 'number' ? String(value) : Number.isInteger(value) ? formatInteger(value) : formatValue(value);
     return figure(`note-${key}`, label, text);
   });
-  return el('dl', { class: 'figures notes' }, ...lines);
+  return el(
+    'dl',
+    { class: 'figures notes' },
+    ...lines,
+    el('div', { class: 'hint muted' }, 'Click a picture, then scroll to zoom'),
+  );
 }
 
 export class StructureView {
@@ -103,12 +108,13 @@ export class StructureView {
           const heatmap = this.heatmaps.get(term.field) ?? new Heatmap(`part-${term.field}`, true);
           this.heatmaps.set(term.field, heatmap);
           heatmap.show(subjectOf(checkpoint, tensor, term.field, { structure }));
+          if (term.field === 'codes') heatmap.follow(CLOSE_UP);
           return card(term.narrow ? 'narrow' : term.field, term.title, term.detail, heatmap.element);
         }),
       ),
       structure.units && unitsCard(tensor, structure.units),
       el('div', { class: 'charts' }, ...chartCards(layer, structure).map((chart) => this.chart(chart))),
-      notesOf(layer),
+      notesOf(layer, structure),
     ]);
   }
 

@@ -32,6 +32,7 @@ export class TensorTable {
   );
   private words: string[] = [];
   private order: Column = 'name';
+  private named: TensorSummary[] = [];
   private listed: TensorSummary[] = [];
   /** The rows that exist. They are kept between paints, since a click needs its target to outlive the press. */
   private painted = new Map<TensorSummary, HTMLElement>();
@@ -45,6 +46,9 @@ export class TensorTable {
 
   show(checkpoint: Checkpoint, metric: Metric): void {
     const moved = checkpoint.selected?.name !== this.shown?.checkpoint.selected?.name;
+    if (checkpoint.model !== this.shown?.checkpoint.model) {
+      this.named = checkpoint.model.tensors.toSorted((a, b) => byName(a.name, b.name));
+    }
     this.shown = { checkpoint, metric };
     this.list();
     if (moved) this.reveal();
@@ -58,14 +62,13 @@ export class TensorTable {
 
   private list(): void {
     if (!this.shown) return;
-    const { checkpoint, metric } = this.shown;
-    const { tensors } = checkpoint.model;
+    const { metric } = this.shown;
     const measure = ({ name, rows, cols }: TensorSummary): number =>
       this.order === 'size' ? rows * cols : (metric.values.get(name) ?? -1);
-    this.listed = tensors
+    this.listed = this.named
       .filter(({ name, dtype }) => this.words.every((word) => `${name} ${dtype}`.toLowerCase().includes(word)))
-      .sort((a, b) => (this.order === 'name' ? 0 : measure(b) - measure(a)) || byName(a.name, b.name));
-    const total = formatInteger(tensors.length);
+      .sort((a, b) => (this.order === 'name' ? 0 : measure(b) - measure(a)));
+    const total = formatInteger(this.named.length);
     this.count.textContent = this.words.length > 0 ? `${formatInteger(this.listed.length)} of ${total}` : total;
     this.headings.update([this.order, metric.name], () => [
       this.heading('name', 'Name'),

@@ -9,6 +9,7 @@ import { spinner } from '../common/toolkit';
 import { between, Camera, type View, wholeOf } from './camera';
 import { KEY_HELP, type Steerable, steer } from './gestures';
 import { figureLayout, type Layout, thumbnailLayout } from './layout';
+import { lookAt } from './looks';
 import { paintBar } from './paint-bar';
 import { paintCells, showsValues } from './paint-cells';
 import { paintFrame } from './paint-frame';
@@ -91,8 +92,9 @@ export class Heatmap implements Steerable {
     this.redraw();
   }
 
-  /** Shows a view that was chosen elsewhere. */
-  follow(view: View): void {
+  /** Shows a view that was chosen elsewhere, or the whole matrix. */
+  follow(view?: View): void {
+    if (view === this.view) return;
     this.view = view;
     this.glide = undefined;
     this.readout.hide();
@@ -154,7 +156,7 @@ export class Heatmap implements Steerable {
 
   private surveyed(survey: Survey): void {
     this.shown.survey = survey;
-    if (survey.nonFinite > 0) {
+    if (survey.nonFinite > 0 && !this.thumbnail) {
       const warning = `${plural(survey.nonFinite, 'value')} NaN or infinite`;
       fill(this.message, el('span', { class: 'warning', testid: 'non-finite' }, warning));
     }
@@ -240,16 +242,17 @@ export class Heatmap implements Steerable {
     const camera = this.advance(target);
     const settled = complete && this.hasInputNorms(subject) && camera === target;
     const { key, values } = this.inputNorms;
+    const look = lookAt(subject.look, target.level);
     const scene: Scene = {
       context: this.clear(),
       theme: theme(),
       layout: this.layout(survey),
       camera,
-      subject,
+      subject: { ...subject, look },
       survey,
       inputNorms: key === JSON.stringify(subject.inputs) && values?.length ? values : undefined,
-      scale: scaleOf(subject.look, subject.scale, (tiles[0] ?? shown.last[0]).quantiles),
-      colours: colourMap(subject.look.map),
+      scale: scaleOf(look, subject.scale, (tiles[0] ?? shown.last[0]).quantiles),
+      colours: colourMap(look.map),
       peak: this.thumbnail ? undefined : survey.peaks[shown.visited ?? 0],
     };
     paintCells(scene, tiles, complete && camera === target ? [] : [...shown.first, ...shown.last]);
@@ -270,6 +273,7 @@ function geometryOf(scene: Scene): string {
     view: camera.view,
     level: camera.level,
     ends: { low: colours.rgb(0), high: colours.rgb(1), invalid: colours.rgb(Number.NaN) },
+    title: subject.look.title,
     ticks: scale.ticks,
     guides: subject.guides,
     printed: showsValues(scene),

@@ -1,5 +1,5 @@
 // How each field is coloured and labelled.
-import type { Field, FieldRef } from '../../src/protocol/views';
+import type { Field, FieldRef, Level } from '../../src/protocol/views';
 import type { MapName } from '../common/colour-maps';
 
 export interface Look {
@@ -10,16 +10,26 @@ export interface Look {
   values: 'signed' | 'size' | 'marked' | 'share' | 'codes';
   /** For codes: how many there are. */
   codes?: number;
+  /** For signed values: how their magnitudes are drawn when zoomed out. */
+  magnitude?: Look;
 }
 
-const signed = (title: string): Look => ({ title, map: 'diverging', values: 'signed' });
+/** In blocks of 2^3 values or more, the sign of the largest is chance, and its two colours would hide all else. */
+const SIGNLESS_LEVELS = 3;
+
+const signed = (name: string, symbol: string, map: MapName = 'importance'): Look => ({
+  title: `${name} ${symbol}`.trim(),
+  map: 'diverging',
+  values: 'signed',
+  magnitude: { title: `${name} |${symbol}|`.trim(), map, values: 'size' },
+});
 const score = (title: string): Look => ({ title, map: 'importance', values: 'size' });
 const share = (title: string): Look => ({ title, map: 'mask', values: 'share' });
 
 const LOOKS: Record<Field, Look> = {
-  dense: signed('dense weight W'),
-  compressed: signed('compressed weight Ŵ'),
-  change: signed('change Ŵ − W'),
+  dense: signed('dense weight', 'W'),
+  compressed: signed('compressed weight', 'Ŵ'),
+  change: signed('change', 'Ŵ − W', 'heat'),
   error: { title: 'error (Ŵ − W)² ‖x‖² / Σ W² ‖x‖²', map: 'heat', values: 'size' },
   mask: share('share of weights kept'),
   energyKept: share('share of Σ W² kept'),
@@ -27,13 +37,13 @@ const LOOKS: Record<Field, Look> = {
   magnitude: score('magnitude |W|'),
   wanda: score('Wanda score |W| ‖x‖'),
   obs: score('OBS score W² / diag(H⁻¹)'),
-  core: signed('core'),
+  core: signed('', 'core'),
   codes: { title: 'code', map: 'importance', values: 'codes' },
-  leftWrapper: signed('A − I'),
-  rightWrapper: signed('B − I'),
-  lowRank: signed('L R'),
-  leftFactor: signed('L'),
-  rightFactor: signed('R'),
+  leftWrapper: signed('', 'A − I'),
+  rightWrapper: signed('', 'B − I'),
+  lowRank: signed('', 'L R'),
+  leftFactor: signed('', 'L'),
+  rightFactor: signed('', 'R'),
 };
 
 /** `masked` says that the result has a mask, and `bits` is that of its grid. */
@@ -42,4 +52,8 @@ export function lookOf({ field, result, statistics }: FieldRef, masked = false, 
   if (field === 'error' && !statistics) return { ...look, title: 'weight error (Ŵ − W)² / Σ W²' };
   if (field === 'codes') return { ...look, codes: 2 ** bits };
   return look.map === 'importance' && result && masked ? { ...look, map: 'keptOrPruned', values: 'marked' } : look;
+}
+
+export function lookAt(look: Look, { rowLevel, colLevel }: Level): Look {
+  return (rowLevel + colLevel >= SIGNLESS_LEVELS && look.magnitude) || look;
 }

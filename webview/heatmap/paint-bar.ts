@@ -81,7 +81,12 @@ function paintUprightLabels(scene: Scene, bar: Box): void {
 }
 
 function paintFlatLabels(scene: Scene, bar: Box): void {
-  for (const { position, label } of spaced(scene.scale.ticks, 38 / bar.width)) {
+  const { ticks } = scene.scale;
+  // On a very short bar, zero gives way to the two ends.
+  for (const { position, label } of spaced(
+    bar.width < 100 && ticks[0]?.position === 0.5 ? ticks.slice(1) : ticks,
+    38 / bar.width,
+  )) {
     const x = bar.x + position * bar.width;
     const margin = 3 * label.length - 6;
     paintText(scene, label, Math.min(bar.x + bar.width - margin, Math.max(bar.x + margin, x)), bar.y + 15, {

@@ -69,8 +69,8 @@ function paintGuides(scene: Scene): void {
   for (const { axis, every, strong } of subject.guides) {
     if (every * cell[axis] < GUIDE_SPACING || (!strong && every === 1)) continue;
     context.fillStyle = theme.background;
-    paintLines(scene, axis, every, cell[axis] >= 5 ? 3 : 1);
-    Object.assign(context, { fillStyle: theme.text, globalAlpha: strong ? 0.6 : 0.35 });
+    paintLines(scene, axis, every, cell[axis] >= 30 ? 5 : cell[axis] >= 5 ? 3 : 1);
+    Object.assign(context, { fillStyle: theme.text, globalAlpha: strong ? 0.7 : 0.45 });
     paintLines(scene, axis, every, 1);
     context.globalAlpha = 1;
   }

@@ -56,14 +56,15 @@ function paintProfile(
     down
       ? context.fillRect(box.x, box.y + pixel, size, span)
       : context.fillRect(box.x + pixel, box.y + depth - size, span, size);
-  context.fillStyle = theme.line;
-  bar(0, 1, length);
+  Object.assign(context, { fillStyle: theme.muted, globalAlpha: 0.07 });
+  bar(0, depth, length);
   context.fillStyle = colour;
   for (let pixel = 0; pixel < length; pixel++) {
     const first = Math.floor(start + (pixel * count) / length);
     const share = values.subarray(first, Math.max(first + 1, Math.floor(start + ((pixel + 1) * count) / length)));
-    context.globalAlpha = 0.4;
+    context.globalAlpha = 0.45;
     bar(pixel, depth * heightOf(share.reduce((most, value) => Math.max(most, value), 0)));
+    context.globalAlpha = 0.25;
     bar(pixel, depth * heightOf(share.reduce((sum, value) => sum + value, 0) / share.length));
   }
   context.globalAlpha = 1;
@@ -80,22 +81,37 @@ function paintCaption(scene: Scene, box: Box, name: string, range: string): void
 const largestOf = (values: Float32Array): number =>
   values.reduce((most, value) => (Number.isFinite(value) ? Math.max(most, value) : most), 0);
 
-function paintMarginal(scene: Scene, box: Box, values: Float32Array, unit: string): void {
+function paintOnLogScale(scene: Scene, box: Box, values: Float32Array, name: string, colour: string): void {
   const largest = largestOf(values);
-  const isMask = scene.subject.look.values === 'share';
-  const top = isMask ? 1 : largest || 1;
-  paintProfile(scene, box, values, (value) => value / top, scene.theme.muted);
-  const name = isMask ? 'kept' : scene.survey.marginal === 'rms' ? 'RMS' : 'mean';
-  paintCaption(scene, box, `${name} per ${unit}`, isMask ? '0 to 100%' : `0 to ${formatValue(largest, 2)}`);
+  const least = values.reduce((low, value) => (value > 0 ? Math.min(low, value) : low), largest);
+  const floor = Math.max(least / 1.5, largest * 1e-6);
+  const heightOf = (value: number): number => (value > floor ? Math.log(value / floor) / Math.log(largest / floor) : 0);
+  paintProfile(scene, box, values, heightOf, colour);
+  paintCaption(scene, box, name, `${formatValue(least, 2)} to ${formatValue(largest, 2)}, log`);
 }
 
-function paintInputNorms(scene: Scene, box: Box, norms: Float32Array): void {
-  const largest = largestOf(norms);
-  const least = norms.reduce((low, norm) => (norm > 0 ? Math.min(low, norm) : low), largest);
-  const floor = Math.max(least / 1.5, largest * 1e-6);
-  const heightOf = (norm: number): number => (norm > floor ? Math.log(norm / floor) / Math.log(largest / floor) : 0);
-  paintProfile(scene, box, norms, heightOf, scene.theme.accent);
-  paintCaption(scene, box, 'input norm ‖x‖', `${formatValue(least, 2)} to ${formatValue(largest, 2)}, log scale`);
+function paintMarginal(scene: Scene, box: Box, values: Float32Array, unit: string): void {
+  const { subject, survey, theme } = scene;
+  const isMask = subject.look.values === 'share';
+  const name = `${isMask ? 'kept' : survey.marginal === 'rms' ? 'RMS' : 'mean'} per ${unit}`;
+  if (subject.scale === 'log' && !isMask) {
+    paintOnLogScale(scene, box, values, name, theme.muted);
+    return;
+  }
+  const top = isMask ? 1 : largestOf(values);
+  paintProfile(scene, box, values, (value) => value / (top || 1), theme.muted);
+  paintCaption(scene, box, name, `0 to ${isMask ? '100%' : formatValue(top, 2)}`);
+}
+
+/** Says what the ring in the plot marks. */
+function paintPeakKey(scene: Scene, { x, y, width }: Box): void {
+  const { survey, peak } = scene;
+  if (!peak || width < 440) return;
+  const rank = survey.peaks.indexOf(peak);
+  const value = survey.peakValues[rank];
+  const text = formatValue(scene.subject.look.values === 'marked' ? Math.abs(value) : value);
+  const name = rank === 0 ? 'largest' : `peak ${rank + 1}`;
+  paintText(scene, `○ ${name}: ${text} at [${peak.row}, ${peak.col}]`, x + width, y - 7, { align: 'right', size: 10 });
 }
 
 export function paintFrame(scene: Scene): void {
@@ -105,6 +121,8 @@ export function paintFrame(scene: Scene): void {
   context.strokeRect(plot.x - 0.5, plot.y - 0.5, plot.width + 1, plot.height + 1);
   if (axes) paintAxes(scene, axes.bottom);
   if (layout.colMarginal) paintMarginal(scene, layout.colMarginal, survey.colMarginal, 'column');
+  if (layout.colMarginal) paintPeakKey(scene, layout.colMarginal);
   if (layout.rowMarginal) paintMarginal(scene, layout.rowMarginal, survey.rowMarginal, 'row');
-  if (layout.inputNorms && inputNorms) paintInputNorms(scene, layout.inputNorms, inputNorms);
+  if (layout.inputNorms && inputNorms)
+    paintOnLogScale(scene, layout.inputNorms, inputNorms, 'input norm ‖x‖', theme.accent);
 }

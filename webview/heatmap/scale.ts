@@ -21,6 +21,8 @@ export const BLANK = -1;
 
 /** A linear scale ends here, since one outlier would otherwise leave all else the colour of zero. */
 const LINEAR_TOP = 0.998;
+/** The extremes of large blocks are much alike, so the scale goes on to this many times their median. */
+const HEADROOM = 2.5;
 const LOG_BOTTOM = 0.02;
 const MOST_DECADES = 8;
 
@@ -46,7 +48,7 @@ interface Arm {
 const at = (quantiles: Float32Array, share: number): number => quantiles[Math.round(share * (quantiles.length - 1))];
 
 function linearArm(quantiles: Float32Array, count: number): Arm {
-  const top = at(quantiles, LINEAR_TOP) || 1;
+  const top = Math.min(at(quantiles, 1), Math.max(at(quantiles, LINEAR_TOP), HEADROOM * at(quantiles, 0.5))) || 1;
   return { position: (size) => size / top, marks: roundNumbers(0, top, count), overflows: at(quantiles, 1) > top };
 }
 
@@ -111,13 +113,18 @@ export function scaleOf({ values, codes = 2 }: Look, kind: ScaleKind, quantiles:
     const marks = [0, codes / 4, codes / 2, (3 * codes) / 4, codes - 1];
     return withTicks((code) => (code < 0 ? BLANK : code / (codes - 1)), marks, [false, false], String);
   }
-  const { position, marks, overflows } = ARMS[kind](quantiles, values === 'size' ? 6 : 4);
-  if (values === 'size') return withTicks((size) => clamp(position(size)), marks, [false, overflows]);
-  // A marked size keeps to its own half of the bar even at zero, where the sign of −0 says that it is pruned.
-  const least = values === 'marked' ? 0.01 : 0;
+  const { position, marks, overflows } = ARMS[kind](quantiles, values === 'size' ? 8 : 5);
+  if (values === 'size') return withTicks((value) => clamp(position(Math.abs(value))), marks, [false, overflows]);
+  // A marked size keeps its hue even at zero, where the sign of −0 says that it is pruned.
+  const least = values === 'marked' ? 0.14 : 0;
   const twoArms = (value: number): number =>
-    0.5 + (1 / value < 0 ? -0.5 : 0.5) * Math.max(least, clamp(position(Math.abs(value))));
+    0.5 + (1 / value < 0 ? -0.5 : 0.5) * (least + (1 - least) * clamp(position(Math.abs(value))));
   const sizes = marks.filter((mark) => mark > 0).reverse();
   const label = (mark: number): string => formatValue(values === 'marked' ? Math.abs(mark) : mark, 2);
-  return withTicks(twoArms, [0, ...sizes.flatMap((mark) => [mark, -mark])], [overflows, overflows], label);
+  return withTicks(
+    twoArms,
+    [...(least ? [] : [0]), ...sizes.flatMap((mark) => [mark, -mark])],
+    [overflows, overflows],
+    label,
+  );
 }

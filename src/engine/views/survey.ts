@@ -56,13 +56,15 @@ export function surveyOf(plane: Plane): Surveyed {
   }
   const average = (sums: Float64Array, count: number): Float32Array =>
     new Float32Array(sums.map((sum) => (marginal === 'rms' ? Math.sqrt(sum / count) : sum / count)));
+  const peaks = plane.reduction === 'extreme' ? peaksOf(plane, rowPeaks.data) : [];
   const survey = {
     rows,
     cols,
     marginal,
     rowMarginal: average(rowSums, cols),
     colMarginal: average(colSums, rows),
-    peaks: plane.reduction === 'extreme' ? peaksOf(plane, rowPeaks.data) : [],
+    peaks,
+    peakValues: Float32Array.from(peaks, ({ row, col }) => plane.read(row, row + 1).data[col]),
     nonFinite,
   };
   return { survey, largest, overview, block };
