@@ -1,32 +1,46 @@
+// Adam (Kingma and Ba, 2015), native/src/adam.rs.
 import { addon } from './addon';
-import type { Matrix } from './matrix';
+import { type Matrix, zerosLike } from './matrix';
 
-const kernels = addon<{
-  adamStep(
-    values: Matrix,
-    mean: Float32Array,
-    square: Float32Array,
-    gradient: Matrix,
-    rate: number,
-    epsilon: number,
-  ): void;
-}>;
+export interface Moments {
+  readonly mean: Matrix;
+  readonly square: Matrix;
+}
 
-/** Adam (Kingma and Ba, 2015) with its usual constants, on `values` in place. */
+export interface AdamConstants {
+  readonly beta1: number;
+  readonly beta2: number;
+  readonly epsilon: number;
+}
+
+/** Subtracts rate · mean / (√square + epsilon). */
+export interface AdamStep extends AdamConstants {
+  readonly rate: number;
+}
+
+export const USUAL_ADAM: AdamConstants = { beta1: 0.9, beta2: 0.999, epsilon: 1e-8 };
+
+const kernels = addon<{ adamStep(values: Matrix, gradient: Matrix, moments: Moments, step: AdamStep): void }>;
+
+/** Step number `count`, from 1, with the bias corrections folded in. */
+export function correctedStep(rate: number, count: number, { beta1, beta2, epsilon }: AdamConstants): AdamStep {
+  const root = Math.sqrt(1 - beta2 ** count);
+  return { rate: (rate * root) / (1 - beta1 ** count), epsilon: epsilon * root, beta1, beta2 };
+}
+
+/** Moves `values` in place. */
 export class Adam {
-  private readonly mean: Float32Array;
-  private readonly square: Float32Array;
+  private readonly moments: Moments;
   private steps = 0;
 
-  constructor(private readonly values: Matrix) {
-    this.mean = new Float32Array(values.data.length);
-    this.square = new Float32Array(values.data.length);
+  constructor(
+    private readonly values: Matrix,
+    private readonly constants = USUAL_ADAM,
+  ) {
+    this.moments = { mean: zerosLike(values), square: zerosLike(values) };
   }
 
   step(gradient: Matrix, rate: number): void {
-    this.steps++;
-    const root = Math.sqrt(1 - 0.999 ** this.steps);
-    const corrected = (rate * root) / (1 - 0.9 ** this.steps);
-    kernels().adamStep(this.values, this.mean, this.square, gradient, corrected, 1e-8 * root);
+    kernels().adamStep(this.values, gradient, this.moments, correctedStep(rate, ++this.steps, this.constants));
   }
 }

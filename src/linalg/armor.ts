@@ -1,6 +1,7 @@
 // Passes over A S B for block-diagonal A and B, one tile at a time (native/src/armor).
+import type { AdamStep, Moments } from './adam';
 import { addon } from './addon';
-import { type Matrix, type Shape, zeros, zerosLike } from './matrix';
+import type { Matrix, Shape } from './matrix';
 
 /** The core and its mask are stored tile after tile, as `toTiles` orders them. */
 export interface Factors {
@@ -17,9 +18,10 @@ export interface Factors {
 export interface TileLoss {
   /** √d */
   readonly roots: Float32Array;
-  /** −T √D in tiles or, if `given`, a matrix in rows to use as E. */
-  readonly residual: Matrix;
-  readonly given: boolean;
+  /** −T √D, in tiles */
+  readonly offset: Matrix;
+  /** Makes the loss E · weighted instead, for a matrix in rows such as E H. */
+  readonly weighted?: Matrix;
 }
 
 /** Of L / 2. That of the core is not masked. */
@@ -41,46 +43,45 @@ export interface Regroup {
   readonly iteration: number;
 }
 
-export interface Moments {
-  readonly mean: Matrix;
-  readonly square: Matrix;
-}
-
-/** Subtracts rate · mean / (√square + epsilon). */
-export interface AdamStep {
-  readonly rate: number;
-  readonly epsilon: number;
-  readonly beta1: number;
-  readonly beta2: number;
-}
-
 /** Makes a sweep write the core after this step, in place of its gradient. */
-interface CoreStep {
+export interface CoreStep {
   readonly moments: Moments;
   readonly nextKept: Uint8Array;
   readonly step: AdamStep;
+  /**
+   * Unmasked values to move instead of the core; the caller then chooses the next mask. The gradient of each removed
+   * one gains its value times its row's `decay`.
+   */
+  readonly latent?: { readonly values: Matrix; readonly decay: Float32Array };
 }
 
 type Bytes = Shape & { data: Uint8Array };
 
 const kernels = addon<{
   armorSweep(factors: Factors, loss: TileLoss, gradients: Gradients, regroup?: Regroup, adam?: CoreStep): number;
-  armorResidual(residual: Matrix, factors: Factors, offset: Matrix): void;
+  armorResidual(residual: Matrix, factors: Factors, offset: Matrix, weights: Float32Array): void;
+  armorMisalignment(array: Float32Array): number;
   armorCurvatures(factors: Factors, roots: Float32Array): number[];
-  armorAdam(next: Matrix, values: Matrix, gradient: Matrix, moments: Moments, step: AdamStep): void;
   armorRetile(to: Bytes, from: Bytes, height: number, width: number, back: boolean): void;
 }>;
 
 /** The most pieces that a sweep is split into. It does not follow the thread count, so that the sums do not. */
 const BANDS = 16;
 
-export function gradientsFor({ left, core, right }: Factors): Gradients {
-  const shares = zeros(Math.min(BANDS, left.rows / left.cols), right.data.length);
-  return { left: zerosLike(left), core: zerosLike(core), right: zerosLike(right), shares };
+/** Zeros that start on a cache line, so that no vector straddles two. */
+export function alignedZeros({ rows, cols }: Shape): Matrix {
+  const padded = new Float32Array(rows * cols + 16);
+  const skip = kernels().armorMisalignment(padded);
+  return { rows, cols, data: padded.subarray(skip, skip + rows * cols) };
 }
 
-export function momentsFor(values: Matrix): Moments {
-  return { mean: zerosLike(values), square: zerosLike(values) };
+export function gradientsFor({ left, core, right }: Factors): Gradients {
+  const shares = alignedZeros({ rows: Math.min(BANDS, left.rows / left.cols), cols: right.data.length });
+  return { left: alignedZeros(left), core: alignedZeros(core), right: alignedZeros(right), shares };
+}
+
+export function momentsFor(values: Shape): Moments {
+  return { mean: alignedZeros(values), square: alignedZeros(values) };
 }
 
 /** Updates one group of every tile if asked to, then returns L and writes the gradients. */
@@ -88,9 +89,9 @@ export function sweep(factors: Factors, loss: TileLoss, to: Gradients, regroup?:
   return kernels().armorSweep(factors, loss, to, regroup, adam);
 }
 
-/** residual = A S B + offset, in rows; `offset` is in tiles. */
-export function residualInto(residual: Matrix, factors: Factors, offset: Matrix): Matrix {
-  kernels().armorResidual(residual, factors, offset);
+/** residual = diag(weights) (A S B + offset), in rows; `offset` is in tiles. */
+export function residualInto(residual: Matrix, factors: Factors, offset: Matrix, weights: Float32Array): Matrix {
+  kernels().armorResidual(residual, factors, offset, weights);
   return residual;
 }
 
@@ -100,10 +101,6 @@ export function curvatures(factors: Factors, roots: Float32Array): Record<'left'
   return { left, right, core };
 }
 
-export function adamInto(next: Matrix, values: Matrix, gradient: Matrix, moments: Moments, step: AdamStep): void {
-  kernels().armorAdam(next, values, gradient, moments, step);
-}
-
 function retile<Data extends Float32Array | Uint8Array>(data: Data, shape: Shape, tile: Shape, back: boolean): Data {
   const size = data.BYTES_PER_ELEMENT;
   const bytesOf = ({ buffer, byteOffset, byteLength }: Data): Bytes => ({
@@ -111,7 +108,7 @@ function retile<Data extends Float32Array | Uint8Array>(data: Data, shape: Shape
     cols: shape.cols * size,
     data: new Uint8Array(buffer, byteOffset, byteLength),
   });
-  const reordered = data.slice() as Data;
+  const reordered = (size === 4 && !back ? alignedZeros(shape).data : data.slice()) as Data;
   kernels().armorRetile(bytesOf(reordered), bytesOf(data), tile.rows, tile.cols * size, back);
   return reordered;
 }

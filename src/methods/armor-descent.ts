@@ -1,9 +1,22 @@
 // What ARMOR's fits share: the start at A = B = I, the loop that keeps the best iterate, and the way back.
 import type { Monitor } from '../base/monitor';
-import { type AdamStep, type Factors, fromTiles, toTiles } from '../linalg/armor';
+import { Adam, type AdamConstants, correctedStep } from '../linalg/adam';
+import {
+  alignedZeros,
+  type CoreStep,
+  type Factors,
+  fromTiles,
+  gradientsFor,
+  momentsFor,
+  type Regroup,
+  sweep,
+  type TileLoss,
+  toTiles,
+} from '../linalg/armor';
 import { scaleRowsInPlace } from '../linalg/elementwise';
-import { type Matrix, type Shape, zeros, zerosLike } from '../linalg/matrix';
+import { copyOf, type Matrix, type Shape, zeros, zerosLike } from '../linalg/matrix';
 import type { Compressed, Mask, MaskLayout } from './result';
+import { relativeError } from './statistics';
 
 /** Completes an iteration on `current` and returns its relative loss, then starts the following one in `next`. */
 export type Step = (current: Factors, next: Factors, iteration: number) => number;
@@ -44,14 +57,50 @@ export function unwrapped(core: Matrix, mask: Mask, tile: Shape): Factors {
   };
 }
 
-/** Adam's step number `count`, from 1, on L / `total`, for kernels whose gradients are those of L / 2. */
-export function adamStep(rate: number, count: number, total: number, beta1 = 0.9, beta2 = 0.999): AdamStep {
-  const root = Math.sqrt(1 - beta2 ** count);
-  return { rate: (rate * root) / (1 - beta1 ** count), epsilon: (1e-8 * root * total) / 2, beta1, beta2 };
+/** What one joint step needs beside the iterates. */
+interface JointStep {
+  readonly loss: TileLoss;
+  readonly coreRate: number;
+  readonly wrapperRate: number;
+  readonly regroup?: Regroup;
+  readonly latent?: CoreStep['latent'];
+}
+
+/**
+ * Joint Adam on L / `total` (Section 3.3.1). One sweep serves the core update, the loss and the step after them:
+ * the function returns the relative loss of `current` and writes `next`.
+ */
+export function jointAdam(
+  start: Factors,
+  total: number,
+  given: AdamConstants,
+): (current: Factors, next: Factors, step: JointStep) => number {
+  // The kernel's gradients are those of L / 2, and Adam feels a gradient's scale through epsilon alone.
+  const constants = { ...given, epsilon: (given.epsilon * total) / 2 };
+  const [gradients, moments] = [gradientsFor(start), momentsFor(start.core)];
+  const wrappers = (['left', 'right'] as const).map((side) => {
+    const values = copyOf(start[side]);
+    return { side, values, adam: new Adam(values, constants) };
+  });
+  let count = 0;
+  return (current, next, { loss, coreRate, wrapperRate, regroup, latent }) => {
+    const coreStep = { moments, nextKept: next.kept, step: correctedStep(coreRate, ++count, constants), latent };
+    const value = sweep(current, loss, { ...gradients, core: next.core }, regroup, coreStep);
+    for (const { side, values, adam } of wrappers) {
+      adam.step(gradients[side], wrapperRate);
+      next[side].data.set(values.data);
+    }
+    return relativeError(Math.max(0, value), total);
+  };
 }
 
 function blankLike({ left, core, kept, right }: Factors): Factors {
-  return { left: zerosLike(left), core: zerosLike(core), kept: new Uint8Array(kept.length), right: zerosLike(right) };
+  return {
+    left: zerosLike(left),
+    core: alignedZeros(core),
+    kept: new Uint8Array(kept.length),
+    right: zerosLike(right),
+  };
 }
 
 interface Descent {

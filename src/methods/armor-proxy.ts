@@ -1,17 +1,9 @@
 // ARMOR's own objective (Section 3.2): L = Σ (A S B − T)²_ij d_j, on NoWag's normalised weights T.
-import {
-  adamInto,
-  curvatures,
-  type Factors,
-  gradientsFor,
-  momentsFor,
-  type Regroup,
-  sweep,
-  type TileLoss,
-} from '../linalg/armor';
+import { USUAL_ADAM } from '../linalg/adam';
+import { curvatures, type Factors, gradientsFor, type Regroup, sweep, type TileLoss } from '../linalg/armor';
 import { addScaledInPlace, dot, maskInPlace, scaleColumnsInPlace } from '../linalg/elementwise';
 import { copyOf, type Matrix } from '../linalg/matrix';
-import { adamStep, type Fit, type Settings, type Step, tiled, unwrapped } from './armor-descent';
+import { type Fit, jointAdam, type Settings, type Step, tiled, unwrapped } from './armor-descent';
 import { nowagNormalization } from './nowag';
 import { maskFromScores, type Pattern } from './pattern';
 import { relativeError } from './statistics';
@@ -40,18 +32,9 @@ function rootsOf(diagonal: Float64Array): Float32Array {
   return Float32Array.from(diagonal, (entry) => (isGood(entry) ? Math.sqrt(entry / mean) : 1));
 }
 
-/** Joint Adam on A, B and the core (Section 3.3.1). One sweep serves the core update and the step after it. */
-function jointAdam(start: Factors, { loss, total, regroup }: Objective, rate: number): Step {
-  const gradients = gradientsFor(start);
-  const [left, moments, right] = [start.left, start.core, start.right].map(momentsFor);
-  return (current, next, iteration) => {
-    const step = adamStep(rate, iteration + 1, total);
-    const outputs = { ...gradients, core: next.core };
-    const value = sweep(current, loss, outputs, regroup(iteration), { moments, nextKept: next.kept, step });
-    adamInto(next.left, current.left, gradients.left, left, step);
-    adamInto(next.right, current.right, gradients.right, right, step);
-    return relativeError(value, total);
-  };
+function adamDescent(start: Factors, { loss, total, regroup }: Objective, rate: number): Step {
+  const step = jointAdam(start, total, USUAL_ADAM);
+  return (current, next, t) => step(current, next, { loss, coreRate: rate, wrapperRate: rate, regroup: regroup(t) });
 }
 
 /** Algorithm 2: gradient steps on A, B and the core in turn, each too short to raise L. */
@@ -82,7 +65,7 @@ export function proxyFit(weight: Matrix, diagonal: Float64Array, pattern: Patter
   const mask = maskFromScores(offset, pattern, settings.ranking);
   const start = unwrapped(maskInPlace(normalized, mask.kept), mask, tile);
   const objective: Objective = {
-    loss: { roots, residual: tiled(offset, tile), given: false },
+    loss: { roots, offset: tiled(offset, tile) },
     total: dot(offset, offset),
     regroup: (iteration) =>
       iteration > 0 && pattern.kind === 'n:m' && selection !== 'none'
@@ -91,7 +74,7 @@ export function proxyFit(weight: Matrix, diagonal: Float64Array, pattern: Patter
   };
   const step =
     settings.optimizer === 'adam'
-      ? jointAdam(start, objective, settings.learningRate)
+      ? adamDescent(start, objective, settings.learningRate)
       : sequentialDescent(start, objective);
   return { start, step, patience: 100, layout: mask.layout, rowScales: rowNorms, columnScales: columnNorms };
 }

@@ -1,9 +1,13 @@
 // ARMOR (Liu, Liu, Wang, Zhao and Yang, 2026): a sparse core between two block-diagonal matrices, W ≈ A S B.
 import { z } from 'zod';
+import { partOf } from '../base/monitor';
 import type { Shape } from '../linalg/matrix';
+import { ADMM_DEFAULTS, admmFlops } from './admm';
 import { fittingTile, misfitOf, overheadOf } from './armor-blocks';
 import { compressedOf, descend, type Settings } from './armor-descent';
+import { GRAM_DEFAULTS, gramFit } from './armor-gram';
 import { proxyFit } from './armor-proxy';
+import { dampingOptions } from './damping';
 import { targetOptions } from './dense-target';
 import { defineMethod, patternOf, type Request, TWO_OF_FOUR } from './method';
 
@@ -17,15 +21,26 @@ const MOST_SUPPORTS = 20_000;
 
 const size = z.number().int().min(1).optional();
 
+const { damping, dampingMode } = dampingOptions(0.01);
+
 const options = z.object({
+  loss: z
+    .enum(['proxy', 'gram'])
+    .default('proxy')
+    .describe("Fit the paper's loss on input norms, or the true layer error, which is slower and much more accurate."),
   preset: z
     .enum(['laptop', 'paper'])
     .default('laptop')
     .describe("Defaults for the next options. The paper's are blocks of 128, 20,000 iterations and a rate of 1e-4."),
   blockSize: size.describe('The block size of A and B. By default, one that fits and adds about 5% of parameters.'),
   outputBlockSize: size.describe("The block size of A, if it is to differ from B's."),
-  iterations: z.number().int().min(0).optional().describe('The most iterations; 300 by default.'),
-  learningRate: z.number().positive().optional().describe("Adam's rate; 1e-3 by default."),
+  iterations: z
+    .number()
+    .int()
+    .min(0)
+    .optional()
+    .describe('The most iterations; 300 by default, and 150 with loss=gram.'),
+  learningRate: z.number().positive().optional().describe("Adam's rate; 1e-3 by default, and 0.06 with loss=gram."),
   optimizer: z
     .enum(['adam', 'sequential'])
     .default('adam')
@@ -33,12 +48,19 @@ const options = z.object({
   selection: z
     .enum(['random', 'greedy', 'uniform', 'none'])
     .default('random')
-    .describe("The N:M group of each tile to update: drawn by its gradient's norm, the largest, any, or none."),
+    .describe(
+      "The N:M group of each tile to update: drawn by its gradient's norm, the largest, or any. none keeps the first mask.",
+    ),
   groupNorm: z.enum(['l1', 'l2', 'max']).default('l1').describe("The norm of a group's gradient."),
   ranking: z
     .enum(['matrix', 'row'])
     .default('matrix')
     .describe('For an unstructured mask: rank the whole matrix, or each row by itself.'),
+  damping: damping.describe('With loss=gram: the share of the diagonal of H that is added to it.'),
+  dampingMode: dampingMode
+    .unwrap()
+    .default('diagonal')
+    .describe('With loss=gram: damp every input by the mean of the diagonal, or each by its own entry.'),
   ...targetOptions,
 });
 
@@ -52,14 +74,15 @@ function groupOf(request: ArmorRequest): number {
 /** How many supports the core update tries for a group. */
 function supportsOf(request: ArmorRequest): number {
   const pattern = patternOf(request);
-  if (pattern.kind !== 'n:m' || request.options.selection === 'none') return 0;
+  const { loss, selection } = request.options;
+  if (pattern.kind !== 'n:m' || loss === 'gram' || selection === 'none') return 0;
   let count = 1;
   for (let k = 1; k <= pattern.keep; k++) count = (count * (pattern.of - pattern.keep + k)) / k;
   return count;
 }
 
 function settingsOf(layer: Shape, request: ArmorRequest): Settings {
-  const preset = PRESETS[request.options.preset];
+  const preset = { ...PRESETS[request.options.preset], ...(request.options.loss === 'gram' && GRAM_DEFAULTS) };
   const { blockSize = preset.blockSize, outputBlockSize, iterations = preset.iterations } = request.options;
   const tile = blockSize
     ? { rows: outputBlockSize ?? blockSize, cols: blockSize }
@@ -77,9 +100,14 @@ export const armor = defineMethod({
   settings: { pattern: TWO_OF_FOUR },
   options,
   iterative: true,
-  needs: () => 'norms',
+  needs: ({ options }) => (options.loss === 'gram' ? 'gram' : 'norms'),
   produces: () => ['mask', 'wrappers'],
   refuse(layer, request) {
+    const { loss, optimizer, selection, groupNorm, ranking } = request.options;
+    const usual = optimizer === 'adam' && groupNorm === 'l1' && ranking === 'matrix';
+    if (loss === 'gram' && !(usual && (selection === 'random' || selection === 'none'))) {
+      return 'loss=gram has its own optimizer and its own way to move the mask, which selection=none turns off';
+    }
     if (supportsOf(request) > MOST_SUPPORTS) {
       return 'the pattern has too many supports to try them all (selection=none keeps the first mask)';
     }
@@ -96,12 +124,29 @@ export const armor = defineMethod({
     const weights = layer.rows * layer.cols;
     const sweep =
       weights * (7 * (tile.rows + tile.cols) + 100 + (2000 * supportsOf(request)) / (tile.rows * tile.cols));
-    return { flops: (iterations + 1) * sweep * (request.options.optimizer === 'adam' ? 1 : 6), bytes: 48 * weights };
+    if (request.options.loss === 'proxy') {
+      return { flops: (iterations + 1) * sweep * (request.options.optimizer === 'adam' ? 1 : 6), bytes: 52 * weights };
+    }
+    return {
+      flops: admmFlops(layer, ADMM_DEFAULTS) + (iterations + 2) * (2 * weights * layer.cols + 2 * sweep),
+      bytes: 12 * layer.cols ** 2 + 72 * weights,
+    };
   },
   run(job) {
     const settings = { ...job.options, ...settingsOf(job.layer, job), seed: job.seed };
-    const fit = proxyFit(job.weight, job.statistics.diagonal, patternOf(job), settings);
-    const { best, ...figures } = descend(fit, settings.iterations, job.monitor);
+    const { weight, statistics, monitor } = job;
+    const starting = settings.loss === 'gram' ? 0.25 : 0;
+    const fit =
+      settings.loss === 'gram'
+        ? gramFit(
+            weight,
+            statistics,
+            patternOf(job),
+            { ...settings, movingMask: settings.selection !== 'none' },
+            partOf(monitor, 0, starting),
+          )
+        : proxyFit(weight, statistics.diagonal, patternOf(job), settings);
+    const { best, ...figures } = descend(fit, settings.iterations, partOf(monitor, starting, 1));
     const { rows, cols } = settings.tile;
     const blockSize = rows === cols ? cols : `${rows} × ${cols}`;
     const notes = { ...figures, blockSize, overhead: overheadOf(job.layer, settings.tile) };

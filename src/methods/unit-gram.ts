@@ -14,7 +14,7 @@ export interface UnitGram {
   readonly scales: Float64Array;
 }
 
-function toUnitDiagonal(statistics: Statistics, diagonal: Float64Array): UnitGram {
+export function toUnitDiagonal(statistics: Statistics, diagonal: Float64Array): UnitGram {
   const scales = diagonal.map((entry, j) => Math.sqrt(entry) * (statistics.diagonal[j] > 0 ? 1 : DEAD_SCALE));
   const inverse = scales.map((scale) => 1 / scale);
   const gram = scaleRowsInPlace(scaleColumnsInPlace(copyOf(statistics.gram), inverse), inverse);

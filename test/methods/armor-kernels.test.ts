@@ -1,12 +1,13 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { fromTiles, gradientsFor, residualInto, sweep } from '../../src/linalg/armor';
+import { multiply } from '../../src/linalg/dense';
 import { maskInPlace, scaleColumnsInPlace } from '../../src/linalg/elementwise';
 import { copyOf, zerosLike } from '../../src/linalg/matrix';
 import { tiled, unwrapped } from '../../src/methods/armor-descent';
 import { maskFromScores } from '../../src/methods/pattern';
-import { gaussian, maxDifference, nm, toRows } from '../support/layers';
-import { blockDiagonal, minus, sum, times } from '../support/plain';
+import { correlatedGram, gaussian, matrix, maxDifference, nm, toRows } from '../support/layers';
+import { blockDiagonal, flip, minus, sum, times } from '../support/plain';
 import { gradientsOf, lossOf, NORMS, regroupGreedily } from './armor-plain';
 
 /** Float32 products against float64 ones, relative to the largest entry. */
@@ -36,7 +37,8 @@ function problem(rows, cols, tile, pattern, seed, spread = 0.5 / Math.sqrt(tile.
     t: toRows(target),
     d: [...roots].map((root) => root * root),
   });
-  const run = (regroup, loss = { roots, residual: tiled(offset, tile), given: false }) => {
+  const run = (regroup, weighted) => {
+    const loss = { roots, offset: tiled(offset, tile), weighted };
     const to = gradientsFor(factors);
     const value = sweep(factors, loss, to, regroup);
     return { loss: value, a: blockDiagonal(to.left), s: inRows(to.core.data), b: blockDiagonal(to.right) };
@@ -49,16 +51,13 @@ function expectClose(found, expected) {
   expect(maxDifference(found.flat(), expected.flat())).toBeLessThanOrEqual(ROUNDING * largest);
 }
 
+const onBlocksOf = (blocks, a) => a.map((row, i) => row.map((value, j) => (blocks[i][j] ? value : 0)));
+
 function expectGradients(found, state) {
   const expected = gradientsOf(state);
   expect(found.loss / lossOf(state)).toBeCloseTo(1, 4);
   expectClose(found.s, expected.s);
-  for (const name of ['a', 'b']) {
-    expectClose(
-      found[name],
-      expected[name].map((row, i) => row.map((value, j) => (state[name][i][j] ? value : 0))),
-    );
-  }
+  for (const name of ['a', 'b']) expectClose(found[name], onBlocksOf(state[name], expected[name]));
 }
 
 const changedGroups = (before, after) =>
@@ -92,23 +91,21 @@ describe('gradients', () => {
     }
   });
 
-  it('can start from a given residual', () => {
-    const tile = { rows: 8, cols: 16 };
-    const { factors, target, roots, state, run } = problem(24, 32, tile, nm(2, 4), 3);
-    const residual = residualInto(
-      zerosLike(target),
-      factors,
-      tiled(
-        scaleColumnsInPlace(
-          copyOf(target),
-          roots.map(() => -1),
-        ),
-        tile,
-      ),
-    );
+  it.each([4, 6, 16])('are those of tr(W Δ H Δᵀ) when given W Δ H, for tiles %i wide', (cols) => {
+    const [tile, h] = [{ rows: cols === 4 ? 4 : 8, cols }, correlatedGram(48, 3)];
+    const { factors, target, state } = problem(24, 48, tile, nm(1, 2), 3);
     const { a, s, b, t } = state();
-    expectClose(toRows(residual), minus(times(a, s, b), t));
-    expectGradients(run(undefined, { roots, residual: scaleColumnsInPlace(residual, roots), given: true }), state());
+    const offset = tiled({ ...target, data: target.data.map((value) => -value) }, tile);
+    const weights = Float32Array.from({ length: 24 }, (_, i) => 1 + (i % 5));
+    const weighted = multiply(residualInto(zerosLike(target), factors, offset, weights), h);
+    const to = gradientsFor(factors);
+    const loss = sweep(factors, { roots: new Float32Array(48).fill(1), offset, weighted }, to);
+    const delta = minus(times(a, s, b), t);
+    const e = times(delta, toRows(h)).map((row, i) => row.map((value) => value * weights[i]));
+    expect(loss / sum(times(e, flip(delta)).map((row, i) => row[i]))).toBeCloseTo(1, 4);
+    expectClose(toRows({ ...target, data: fromTiles(to.core.data, target, tile) }), times(flip(a), e, flip(b)));
+    expectClose(blockDiagonal(to.left), onBlocksOf(a, times(e, flip(times(s, b)))));
+    expectClose(blockDiagonal(to.right), onBlocksOf(b, times(flip(times(a, s)), e)));
   });
 });
 
@@ -131,6 +128,7 @@ describe('the core update', () => {
     [16, 16, 2, 2],
     [32, 32, 1, 2],
     [24, 48, 1, 1],
+    [4, 4, 2, 3],
     [2, 4, 35, 1],
   ])('equals least squares on every support, for tiles of %i × %i, %i down and %i across', (rows, cols, down, across) =>
     check({ rows, cols }, down, across, nm(2, 4), 'l1', 4),
@@ -198,15 +196,12 @@ describe('the core update', () => {
       [1, 1, 0.1, 0.1],
       [2, 4, 2, -2],
     ];
-    const loss = {
-      roots: roots.fill(1),
-      residual: { rows: 1, cols: 16, data: Float32Array.from(groups.flat()) },
-      given: true,
-    };
+    const weighted = matrix([groups.flat()]);
+    roots.fill(1);
     const [before, core] = [state(), factors.core.data.slice()];
     const counts = [0, 0, 0, 0];
     for (let iteration = 0; iteration < draws; iteration++) {
-      run(rule(nm(2, 4), { selection, norm, iteration }), loss);
+      run(rule(nm(2, 4), { selection, norm, iteration }), weighted);
       counts[changedGroups(before, state())[0]]++;
       factors.core.data.set(core);
     }

@@ -133,7 +133,47 @@ describe('armor', () => {
   });
 });
 
+describe('armor with loss=gram', () => {
+  it.each([nm(2, 4), nm(1, 4), unstructured(0.7)])(
+    'starts from ALPS and beats it and the proxy loss for %o',
+    (pattern) => {
+      const alps = solve('alps', weight, gram, { pattern, options: { dampingMode: 'diagonal' } });
+      const run = (options) => armor({ loss: 'gram', blockSize: 8, ...options }, { pattern });
+      expect(maxDifference(run({ iterations: 0 }).dense.data, alps.dense.data)).toBeLessThan(1e-5);
+      const [moving, fixed] = [run({}), run({ selection: 'none' })];
+      expect(fixed.mask).toEqual(alps.mask);
+      expect(fixed.error).toBeLessThan(Math.min(alps.error, run({ loss: 'proxy' }).error));
+      expect(moving.error).toBeLessThan(fixed.error);
+      expect(sum(moving.mask.kept)).toBe(sum(alps.mask.kept));
+    },
+  );
+
+  it('streams the layer error itself when nothing is damped, also for rows of unequal size', () => {
+    const uneven = { ...weight, data: weight.data.map((value, index) => value * (1 + Math.floor(index / 48))) };
+    const { curve, error } = solve('armor', uneven, gram, { options: { loss: 'gram', damping: 0 } });
+    expect(Math.min(...curve)).toBeCloseTo(error, 5);
+  });
+
+  it('keeps its factors within float16, whatever the scale of H and with a dead and a faint input', () => {
+    const size = (j) => [0, 1][j] ?? 1e6;
+    const huge = { ...gram, data: gram.data.map((x, index) => x * size(index % 48) * size(Math.floor(index / 48))) };
+    const { wrappers, core } = solve('armor', weight, huge, { options: { loss: 'gram' } });
+    for (const { data } of [wrappers.left, core, wrappers.right])
+      expect(Math.max(...data.map(Math.abs))).toBeLessThan(100);
+  });
+});
+
 describeShared('armor on the reference layers', () => {
+  it.each([
+    [REFERENCE_LAYERS[0], 0.00881],
+    [REFERENCE_LAYERS[1], 0.05484],
+    [REFERENCE_LAYERS[2], 0.03304],
+  ])('with loss=gram, beats 300 steps on a fixed mask in 60 on %s', (name, error) => {
+    const layer = referenceLayer(name);
+    const options = { loss: 'gram', blockSize: 16, iterations: 60 };
+    expect(solve('armor', layer.weight, layer.gram, { options }).error).toBeLessThan(error);
+  });
+
   it.each([
     [REFERENCE_LAYERS[0], 0.04281, 0.02071, 0.0095],
     [REFERENCE_LAYERS[1], 0.07587, 0.05711, 0.07728],

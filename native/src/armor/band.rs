@@ -2,10 +2,10 @@
 //!
 //! V = A S,  E = V B̃ − T √D,  R = E B̃ᵀ,  ∇S = Aᵀ R,  ∇A = R Sᵀ,  ∇B̃ = Vᵀ E.
 
-use super::adam::AdamStep;
 use super::regroup::{GroupSolver, Regroup};
 use super::small::Left::{Plain, Transposed};
-use super::small::{Aligned, Onto, add_outer, add_scaled, any_product, product, sum_of_squares, transpose};
+use super::small::{Aligned, Onto, add_outer, add_scaled, any_product, dot, prefetch, product, transpose};
+use crate::adam::AdamStep;
 use pulp::{Simd, WithSimd};
 
 /// What all bands read.
@@ -18,18 +18,13 @@ pub struct Shared<'a> {
     pub regroup: Option<Regroup>,
 }
 
-pub enum Residual<'a> {
-    /// Computed here, from −T √D in tiles.
-    From(&'a [f32]),
-    /// E itself, row-major.
-    Given(&'a [f32]),
-}
-
 pub struct CoreAdam<'a> {
     pub mean: &'a mut [f32],
     pub square: &'a mut [f32],
     pub next_kept: &'a mut [u8],
     pub step: AdamStep,
+    /// The unmasked core, and each row's pull of its removed entries toward zero.
+    pub latent: Option<(&'a mut [f32], &'a [f32])>,
 }
 
 /// Consecutive block rows, which one thread works through.
@@ -39,7 +34,10 @@ pub struct Band<'a> {
     pub left: &'a [f32],
     pub core: &'a mut [f32],
     pub kept: &'a mut [u8],
-    pub residual: Residual<'a>,
+    /// −T √D
+    pub offset: &'a [f32],
+    /// E times the loss's own matrices, row-major.
+    pub weighted: Option<&'a [f32]>,
     pub left_gradient: &'a mut [f32],
     /// This band's share of ∇B̃.
     pub right_gradient: &'a mut [f32],
@@ -55,13 +53,12 @@ impl WithSimd for Band<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
         let Shared { height, width, regroup, .. } = *self.shared;
         // Small tiles are worth a copy of the code in which every loop has a constant length.
-        let size = if S::F32_LANES == 8 && width == 8 { 8 } else { 16 };
-        if S::IS_SCALAR || (height, width) != (size, size) || regroup.is_some_and(|regroup| regroup.of != 4) {
-            self.sweep(simd, height, width, regroup.map_or(0, |regroup| regroup.of as usize))
-        } else if size == 8 {
-            self.sweep(simd, 8, 8, 4)
-        } else {
-            self.sweep(simd, 16, 16, 4)
+        let of = regroup.map_or(4, |regroup| regroup.of as usize);
+        match (height, width, of) {
+            (16, 16, 4) if !S::IS_SCALAR => self.sweep(simd, 16, 16, 4),
+            (8, 8, 4) if S::F32_LANES == 8 => self.sweep(simd, 8, 8, 4),
+            (4, 4, 4) if S::F32_LANES == 8 => self.sweep(simd, 4, 4, 4),
+            _ => self.sweep(simd, height, width, of),
         }
     }
 }
@@ -72,12 +69,12 @@ impl Band<'_> {
     fn sweep<S: Simd>(mut self, simd: S, h: usize, w: usize, of: usize) -> f64 {
         let Shared { cols, columns, regroup, .. } = *self.shared;
         let (area, across) = (h * w, cols / w);
-        let mut memory = Aligned::new(5 * area + 3 * w + 2 * h * h);
+        let mut memory = Aligned::new(5 * area + 2 * w + 2 * h * h + of);
         let mut rest = &mut memory[..];
         let mut take = |length: usize| rest.split_off_mut(..length).expect("the lengths add up");
         let (v, e, r, z, spare) = (take(area), take(area), take(area), take(area), take(area));
-        let (e_change, r_change, change) = (take(w), take(w), &mut take(w)[..of]);
         let (a_columns, a_gram) = (take(h * h), take(h * h));
+        let (e_change, r_change, change) = (take(w), take(w), take(of));
         let mut regroup = regroup.map(|regroup| (regroup, GroupSolver::new(&regroup)));
         let mut loss = 0.0;
         for (i, (a, a_gradient)) in
@@ -87,23 +84,32 @@ impl Band<'_> {
             any_product(a_gram, Onto::Zero, Transposed(a), a, (h, h, h));
             for j in 0..across {
                 let start = (i * across + j) * area;
+                prefetch(self.core, start + area, area);
+                prefetch(self.kept, start + area, area);
                 let (s, kept) = (&mut self.core[start..][..area], &mut self.kept[start..][..area]);
                 let block = |index: usize| &columns[(3 * j + index) * w * w..][..w * w];
                 let (b, b_transposed, q) = (block(0), block(1), block(2));
 
                 product(simd, v, Onto::Zero, Transposed(a_columns), s, (h, h, w));
-                match self.residual {
-                    Residual::From(offset) => {
-                        product(simd, e, Onto::Other(&offset[start..][..area]), Plain(v), b, (h, w, w))
+                prefetch(self.offset, start + area, area);
+                product(simd, e, Onto::Other(&self.offset[start..][..area]), Plain(v), b, (h, w, w));
+                if let Some(weighted) = self.weighted {
+                    for (p, row) in spare.chunks_exact_mut(w).enumerate() {
+                        row.copy_from_slice(&weighted[(i * h + p) * cols + j * w..][..w]);
                     }
-                    Residual::Given(given) => {
-                        for (p, row) in e.chunks_exact_mut(w).enumerate() {
-                            row.copy_from_slice(&given[(i * h + p) * cols + j * w..][..w]);
-                        }
-                    }
+                    loss += dot(simd, e, spare);
+                    e.copy_from_slice(spare);
                 }
+                prefetch(self.output, start, area);
                 product(simd, r, Onto::Zero, Plain(e), b_transposed, (h, w, w));
+                if let Some(adam) = &self.adam {
+                    prefetch(adam.mean, start, area);
+                }
                 product(simd, z, Onto::Zero, Transposed(a), r, (h, h, w));
+                if let Some(adam) = &self.adam {
+                    prefetch(adam.square, start, area);
+                    prefetch(adam.next_kept, start, area);
+                }
 
                 if let Some((rule, solver)) = &mut regroup
                     && let Some((p, g)) = rule.pick(simd, z, (h, w), self.first_tile + i * across + j, spare)
@@ -129,18 +135,31 @@ impl Band<'_> {
                     add_outer(simd, z, &a_gram[p * h..][..h], r_change);
                 }
 
-                loss += sum_of_squares(simd, e);
+                if self.weighted.is_none() {
+                    loss += dot(simd, e, e);
+                }
                 let onto = |index: usize| if index == 0 { Onto::Zero } else { Onto::Itself };
                 transpose(simd, spare, s, h, w);
                 product(simd, &mut self.right_gradient[j * w * w..][..w * w], onto(i), Transposed(v), e, (w, h, w));
+                prefetch(columns, 3 * (j + 1) * w * w, w * w);
                 product(simd, a_gradient, onto(j), Plain(r), spare, (h, w, h));
 
                 let output = &mut self.output[start..][..area];
-                if let Some(CoreAdam { mean, square, next_kept, step }) = &mut self.adam {
-                    step.masked(output, s, kept, z, &mut mean[start..], &mut square[start..]);
-                    next_kept[start..][..area].copy_from_slice(kept);
-                } else {
-                    output.copy_from_slice(z);
+                match &mut self.adam {
+                    None => output.copy_from_slice(z),
+                    Some(CoreAdam { mean, square, next_kept, step, latent: None }) => {
+                        step.masked(output, s, kept, z, &mut mean[start..], &mut square[start..]);
+                        next_kept[start..][..area].copy_from_slice(kept);
+                    }
+                    Some(CoreAdam { mean, square, step, latent: Some((latent, decay)), .. }) => {
+                        let latent = &mut latent[start..][..area];
+                        for (p, z) in z.chunks_exact_mut(w).enumerate() {
+                            add_scaled(simd, z, decay[i * h + p], &latent[p * w..][..w]);
+                            add_scaled(simd, z, -decay[i * h + p], &s[p * w..][..w]);
+                        }
+                        step.in_place(latent, z, &mut mean[start..][..area], &mut square[start..][..area]);
+                        output.copy_from_slice(latent);
+                    }
                 }
             }
         }

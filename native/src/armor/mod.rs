@@ -1,15 +1,14 @@
 //! ARMOR's passes over A S B, for block-diagonal A and B. The core S is stored tile after tile, by block rows.
 
-pub mod adam;
 mod band;
 pub mod regroup;
 mod small;
 
+use crate::adam::{AdamStep, Moments};
 use crate::args::{In, Out};
 use crate::linalg::transpose_into;
 use crate::runtime::{parallel, simd};
-use adam::{AdamStep, Moments};
-use band::{Band, CoreAdam, Residual, Shared};
+use band::{Band, CoreAdam, Shared};
 use napi_derive::napi;
 use pulp::{Arch, Simd, WithSimd};
 use rayon::prelude::*;
@@ -41,9 +40,10 @@ impl ArmorFactors {
 pub struct ArmorLoss {
     /// √d
     pub roots: In<f32>,
-    /// −T √D in tiles or, if `given`, the gradient with respect to A S B √D in rows.
-    pub residual: In<f32>,
-    pub given: bool,
+    /// −T √D, in tiles.
+    pub offset: In<f32>,
+    /// For a loss that is E · weighted, with `weighted` linear in E: that matrix, in rows.
+    pub weighted: Option<In<f32>>,
 }
 
 #[napi(object, object_to_js = false)]
@@ -61,6 +61,35 @@ pub struct ArmorCoreStep {
     pub moments: Moments,
     pub next_kept: Out<u8>,
     pub step: AdamStep,
+    pub latent: Option<ArmorLatent>,
+}
+
+/// The step moves these unmasked values instead of the core, and leaves the next mask to the caller.
+#[napi(object, object_to_js = false)]
+pub struct ArmorLatent {
+    pub values: Out<f32>,
+    /// For each row, the gradient that a removed entry gains per unit of its value.
+    pub decay: In<f32>,
+}
+
+impl ArmorCoreStep {
+    fn bands(&mut self, band_rows: usize, rows: usize, cols: usize) -> impl Iterator<Item = CoreAdam<'_>> {
+        let Self { moments: Moments { mean, square }, next_kept, step, latent } = self;
+        assert_eq!([mean.len(), square.len(), next_kept.len()], [rows * cols; 3], "a moment has the wrong size");
+        let size = band_rows * cols;
+        let mut latents = latent.as_mut().map(|ArmorLatent { values, decay }| {
+            assert!(values.len() == rows * cols && decay.len() == rows, "the latent core has the wrong size");
+            values.chunks_mut(size).zip(decay.chunks(band_rows))
+        });
+        let parts = mean.chunks_mut(size).zip(square.chunks_mut(size)).zip(next_kept.chunks_mut(size));
+        parts.map(move |((mean, square), next_kept)| CoreAdam {
+            mean,
+            square,
+            next_kept,
+            step: *step,
+            latent: latents.as_mut().and_then(Iterator::next),
+        })
+    }
 }
 
 /// The widest vectors that a row of a tile fills.
@@ -104,32 +133,31 @@ pub fn armor_sweep(
 ) -> f64 {
     let ((height, width), (rows, cols)) = (factors.tile(), factors.core.shape());
     let ArmorGradients { mut left, mut core, mut right, mut shares } = gradients;
-    assert!(loss.residual.len() == rows * cols && core.len() == rows * cols, "the core has the wrong size");
+    let weighted = loss.weighted.as_deref();
+    let lengths = [loss.offset.len(), weighted.unwrap_or(&loss.offset).len(), core.len()];
+    assert_eq!(lengths, [rows * cols; 3], "a matrix has the wrong size");
     assert!(left.len() == rows * height && right.len() == cols * width, "a gradient has the wrong size");
     assert!(shares.rows > 0 && shares.cols == right.len(), "the partial sums have the wrong size");
-    let fits = |Regroup { keep, of, .. }| keep <= of && width.is_multiple_of(of as usize);
+    let fits = |Regroup { keep, of, .. }| (1..=of).contains(&keep) && width.is_multiple_of(of as usize);
     assert!(regroup.is_none_or(fits), "the groups do not fit");
     let band_rows = (rows / height).div_ceil(shares.rows) * height;
     let size = band_rows * cols;
     parallel(|| {
         let columns = block_columns(&factors.right, &loss.roots);
         let shared = Shared { height, width, cols, columns: &columns, regroup };
-        let mut adams = adam.as_mut().map(|ArmorCoreStep { moments: Moments { mean, square }, next_kept, step }| {
-            assert_eq!([mean.len(), square.len(), next_kept.len()], [rows * cols; 3], "a moment has the wrong size");
-            let parts = mean.chunks_mut(size).zip(square.chunks_mut(size)).zip(next_kept.chunks_mut(size));
-            parts.map(|((mean, square), next_kept)| CoreAdam { mean, square, next_kept, step: *step })
-        });
-        let inputs = factors.core.chunks_mut(size).zip(factors.kept.chunks_mut(size)).zip(loss.residual.chunks(size));
+        let mut adams = adam.as_mut().map(|adam| adam.bands(band_rows, rows, cols));
+        let inputs = factors.core.chunks_mut(size).zip(factors.kept.chunks_mut(size)).zip(loss.offset.chunks(size));
         let outputs =
             left.chunks_mut(band_rows * height).zip(shares.chunks_mut(cols * width)).zip(core.chunks_mut(size));
         let bands: Vec<Band> = (inputs.zip(outputs).enumerate())
-            .map(|(index, (((core, kept), residual), ((left_gradient, right_gradient), output)))| Band {
+            .map(|(index, (((core, kept), offset), ((left_gradient, right_gradient), output)))| Band {
                 shared: &shared,
                 first_tile: index * size / (height * width),
                 left: &factors.left[index * band_rows * height..][..left_gradient.len()],
                 core,
                 kept,
-                residual: if loss.given { Residual::Given(residual) } else { Residual::From(residual) },
+                offset,
+                weighted: weighted.map(|weighted| &weighted[index * size..]),
                 left_gradient,
                 right_gradient,
                 output,
@@ -156,6 +184,7 @@ struct BlockRow<'a> {
     core: &'a [f32],
     offset: &'a [f32],
     right: &'a [f32],
+    weights: &'a [f32],
     tile: (usize, usize),
 }
 
@@ -164,30 +193,32 @@ impl WithSimd for BlockRow<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let (h, w) = self.tile;
+        let ((h, w), cols) = (self.tile, self.right.len() / self.tile.1);
         let (mut v, mut e) = (Aligned::new(h * w), Aligned::new(h * w));
         let tiles = self.core.chunks_exact(h * w).zip(self.offset.chunks_exact(h * w));
         for (j, ((s, offset), b)) in tiles.zip(self.right.chunks_exact(w * w)).enumerate() {
             product(simd, &mut v, Onto::Zero, Plain(self.a), s, (h, h, w));
             product(simd, &mut e, Onto::Other(offset), Plain(&v), b, (h, w, w));
-            for (to, row) in self.residual.chunks_exact_mut(self.core.len() / h).zip(e.chunks_exact(w)) {
-                to[j * w..][..w].copy_from_slice(row);
+            for ((to, row), weight) in self.residual.chunks_exact_mut(cols).zip(e.chunks_exact(w)).zip(self.weights) {
+                let ((to, to_rest), (row, rest)) = (S::as_mut_simd_f32s(&mut to[j * w..][..w]), S::as_simd_f32s(row));
+                to.iter_mut().zip(row).for_each(|(to, e)| *to = simd.mul_f32s(*e, simd.splat_f32s(*weight)));
+                to_rest.iter_mut().zip(rest).for_each(|(to, e)| *to = e * weight);
             }
         }
     }
 }
 
-/// residual = A S B + offset, in rows; `offset` is in tiles.
+/// residual = diag(weights) (A S B + offset), in rows; `offset` is in tiles.
 #[napi(catch_unwind)]
-pub fn armor_residual(mut residual: Out<f32>, factors: ArmorFactors, offset: In<f32>) {
+pub fn armor_residual(mut residual: Out<f32>, factors: ArmorFactors, offset: In<f32>, weights: In<f32>) {
     let (h, w) = factors.tile();
     assert!(residual.shape() == factors.core.shape() && offset.len() == residual.len(), "the shapes differ");
     let size = h * residual.cols;
     parallel(|| {
         residual.par_chunks_mut(size).enumerate().for_each(|(i, residual)| {
             let (core, offset) = (&factors.core[i * size..][..size], &offset[i * size..][..size]);
-            let a = &factors.left[i * h * h..][..h * h];
-            simd_for(w).dispatch(BlockRow { residual, a, core, offset, right: &factors.right, tile: (h, w) });
+            let (a, weights) = (&factors.left[i * h * h..][..h * h], &weights[i * h..][..h]);
+            simd_for(w).dispatch(BlockRow { residual, a, core, offset, right: &factors.right, weights, tile: (h, w) });
         });
     });
 }
@@ -240,4 +271,10 @@ pub fn armor_retile(mut to: Out<u8>, from: In<u8>, height: u32, width: u32, back
             to[target..][..w].copy_from_slice(&from[source..][..w]);
         }
     }
+}
+
+/// How many values of `array` come before the first that starts a cache line.
+#[napi(catch_unwind)]
+pub fn armor_misalignment(array: In<f32>) -> u32 {
+    small::misalignment(&array) as u32
 }

@@ -2,6 +2,7 @@
 
 use napi_derive::napi;
 use pulp::Simd;
+use std::hint::select_unpredictable;
 
 const RIDGE: f64 = 1e-9;
 const GUARD: f64 = 1e-8;
@@ -114,35 +115,18 @@ impl Regroup {
 /// Finds the support K of one group with the largest gain v[K]ᵀ Q[K, K]⁻¹ v[K] (Equations 8 and 9).
 pub struct GroupSolver {
     keep: usize,
-    of: usize,
-    /// [of, of]
-    q: Vec<f64>,
-    v: Vec<f64>,
-    /// [keep, keep]: the Cholesky factor of Q on `support`, with its diagonal inverted.
-    factor: Vec<f64>,
-    /// factor⁻¹ v
-    forward: Vec<f64>,
+    /// [keep, of, of + 1]: the upper triangle of Q beside v, and the same after eliminating each start of `support`.
+    systems: Vec<f64>,
     support: Vec<usize>,
     best_gain: f64,
     best_support: Vec<usize>,
-    best_values: Vec<f64>,
 }
 
 impl GroupSolver {
     pub fn new(&Regroup { keep, of, .. }: &Regroup) -> Self {
         let (keep, of) = (keep as usize, of as usize);
-        Self {
-            keep,
-            of,
-            q: vec![0.0; of * of],
-            v: vec![0.0; of],
-            factor: vec![0.0; keep * keep],
-            forward: vec![0.0; keep],
-            support: vec![0; keep],
-            best_gain: 0.0,
-            best_support: vec![0; keep],
-            best_values: vec![0.0; keep],
-        }
+        let systems = vec![0.0; keep * of * (of + 1)];
+        Self { keep, systems, support: vec![0; keep], best_gain: 0.0, best_support: vec![0; keep] }
     }
 
     /// Rewrites a group's `values` and `kept`. `q` starts at its corner of B D Bᵀ, `z` is its gradient, and `a2` the
@@ -150,79 +134,94 @@ impl GroupSolver {
     #[inline(always)]
     pub fn solve(&mut self, values: &mut [f32], kept: &mut [u8], z: &[f32], q: &[f32], stride: usize, a2: f32) {
         let (of, a2) = (values.len(), f64::from(a2));
-        for (i, (row, v)) in self.q.chunks_exact_mut(of).zip(&mut self.v[..of]).enumerate() {
+        for (i, row) in self.systems[..of * (of + 1)].chunks_exact_mut(of + 1).enumerate() {
             row.iter_mut().zip(&q[i * stride..][..of]).for_each(|(to, from)| *to = f64::from(*from));
-            *v = a2 * row.iter().zip(&*values).map(|(q, s)| q * f64::from(*s)).sum::<f64>() - f64::from(z[i]);
+            row[of] = a2 * row.iter().zip(&*values).map(|(q, s)| q * f64::from(*s)).sum::<f64>() - f64::from(z[i]);
             row[i] += RIDGE;
         }
         self.best_gain = -1.0;
         if self.keep == 2 {
-            self.search_pairs(of)
+            self.search_pairs(of, 0, 0, 0.0)
         } else {
-            self.search(0, 0, 0.0)
+            self.search(of, 0, 0, 0.0)
         }
         if self.best_gain < 0.0 {
             return;
         }
+        let (m, support) = (&mut self.systems[..of * (of + 1)], &self.best_support);
+        let at = |i: usize, j: usize| i * (of + 1) + j;
+        for (k, &p) in support.iter().enumerate() {
+            m[at(p, p)] = m[at(p, p)].recip();
+            for (k, &i) in support.iter().enumerate().skip(k + 1) {
+                let ratio = m[at(p, i)] * m[at(p, p)];
+                support[k..].iter().for_each(|&j| m[at(i, j)] -= ratio * m[at(p, j)]);
+                m[at(i, of)] -= ratio * m[at(p, of)];
+            }
+        }
         values.fill(0.0);
         kept.fill(0);
-        for (&position, value) in self.best_support.iter().zip(&self.best_values) {
-            (values[position], kept[position]) = ((value / (a2 + GUARD)) as f32, 1);
+        let scale = (a2 + GUARD).recip();
+        for (k, &p) in support.iter().enumerate().rev() {
+            let known: f64 = support[k + 1..].iter().map(|&j| m[at(p, j)] * m[at(j, of)]).sum();
+            m[at(p, of)] = (m[at(p, of)] - known) * m[at(p, p)];
+            (values[p], kept[p]) = ((m[at(p, of)] * scale) as f32, 1);
         }
+    }
+
+    /// Visits the supports in lexicographic order, so that those with a common start share its elimination.
+    fn search(&mut self, of: usize, depth: usize, first: usize, gain: f64) {
+        let (left, size) = (self.keep - depth, of * (of + 1));
+        if left == 2 {
+            return self.search_pairs(of, depth, first, gain);
+        }
+        for p in first..=of - left {
+            let (m, next) = self.systems[depth * size..].split_at_mut(size);
+            let pivot_row = &m[p * (of + 1)..][..=of];
+            if pivot_row[p] <= 0.0 {
+                continue;
+            }
+            let inverse = pivot_row[p].recip();
+            let gain = gain + pivot_row[of] * pivot_row[of] * inverse;
+            self.support[depth] = p;
+            if left == 1 {
+                self.offer(gain);
+                continue;
+            }
+            for i in p + 1..of {
+                let (ratio, row) = (pivot_row[i] * inverse, i * (of + 1) + i..(i + 1) * (of + 1));
+                for ((to, from), above) in next[row.clone()].iter_mut().zip(&m[row]).zip(&pivot_row[i..]) {
+                    *to = from - ratio * above;
+                }
+            }
+            self.search(of, depth + 1, p + 1, gain);
+        }
+    }
+
+    /// The last two positions of a support, whose gain has a closed form.
+    #[inline(always)]
+    fn search_pairs(&mut self, of: usize, depth: usize, first: usize, gain: f64) {
+        let m = &self.systems[depth * of * (of + 1)..][..of * (of + 1)];
+        let (mut most, mut best) = (f64::NEG_INFINITY, [0, 1]);
+        for i in first..of {
+            let upper = &m[i * (of + 1)..][..=of];
+            for j in i + 1..of {
+                let lower = &m[j * (of + 1)..][..=of];
+                let (a, b, c, x, y) = (upper[i], upper[j], lower[j], upper[of], lower[of]);
+                let determinant = a * c - b * b;
+                let gain = (c * x * x - 2.0 * b * x * y + a * y * y) / determinant;
+                let better = (determinant > 0.0) & (gain > most);
+                (most, best) = (select_unpredictable(better, gain, most), select_unpredictable(better, [i, j], best));
+            }
+        }
+        self.support[depth..].copy_from_slice(&best);
+        self.offer(gain + most);
     }
 
     #[inline(always)]
-    fn search_pairs(&mut self, of: usize) {
-        let (q, v) = (&self.q[..of * of], &self.v[..of]);
-        let solve = |i: usize, j: usize| {
-            let (first, cross, second) = (q[i * of + i], q[i * of + j], q[j * of + j]);
-            let determinant = first * second - cross * cross;
-            let inverse = if determinant > 0.0 { 1.0 / determinant } else { f64::NAN };
-            [(second * v[i] - cross * v[j]) * inverse, (first * v[j] - cross * v[i]) * inverse]
-        };
-        let (mut best_gain, mut best) = (self.best_gain, (0, 1));
-        for i in 0..of {
-            for j in i + 1..of {
-                let u = solve(i, j);
-                let gain = u[0] * v[i] + u[1] * v[j];
-                best = std::hint::select_unpredictable(gain > best_gain, (i, j), best);
-                best_gain = if gain > best_gain { gain } else { best_gain };
-            }
-        }
-        self.best_gain = best_gain;
-        self.best_support.copy_from_slice(&[best.0, best.1]);
-        self.best_values.copy_from_slice(&solve(best.0, best.1));
-    }
-
-    /// Visits the supports in lexicographic order, so that those with a common start share its factorization.
-    fn search(&mut self, depth: usize, first: usize, gain: f64) {
-        let Self { keep, of, .. } = *self;
-        if depth == keep {
-            if gain > self.best_gain {
-                self.best_gain = gain;
-                self.best_support.copy_from_slice(&self.support);
-                for i in (0..keep).rev() {
-                    let known: f64 = (i + 1..keep).map(|j| self.factor[j * keep + i] * self.best_values[j]).sum();
-                    self.best_values[i] = (self.forward[i] - known) * self.factor[i * keep + i];
-                }
-            }
-            return;
-        }
-        for position in first..=of - (keep - depth) {
-            let (above, row) = self.factor.split_at_mut(depth * keep);
-            let (mut pivot, mut rest) = (self.q[position * of + position], self.v[position]);
-            for (i, above) in above.chunks_exact(keep).enumerate() {
-                let known: f64 = above[..i].iter().zip(&*row).map(|(a, b)| a * b).sum();
-                row[i] = (self.q[position * of + self.support[i]] - known) * above[i];
-                pivot -= row[i] * row[i];
-                rest -= row[i] * self.forward[i];
-            }
-            if pivot > 0.0 {
-                row[depth] = pivot.sqrt().recip();
-                let forward = rest * row[depth];
-                (self.forward[depth], self.support[depth]) = (forward, position);
-                self.search(depth + 1, position + 1, gain + forward * forward);
-            }
+    fn offer(&mut self, gain: f64) {
+        if gain > self.best_gain {
+            self.best_gain = gain;
+            self.best_support.copy_from_slice(&self.support);
         }
     }
 }

@@ -5,6 +5,10 @@ use dense::{MatMut, MatRef, Par, Real};
 use pulp::Simd;
 use std::ops::{Deref, DerefMut};
 
+pub fn misalignment(values: &[f32]) -> usize {
+    values.as_ptr().addr().wrapping_neg() % 64 / size_of::<f32>()
+}
+
 /// Zeros that start on a cache line.
 pub struct Aligned {
     storage: Vec<f32>,
@@ -14,7 +18,7 @@ pub struct Aligned {
 impl Aligned {
     pub fn new(length: usize) -> Self {
         let mut storage = vec![0.0f32; length + 16];
-        let skip = storage.as_ptr().addr().wrapping_neg() % 64 / 4;
+        let skip = misalignment(&storage);
         storage.truncate(skip + length);
         Self { storage, skip }
     }
@@ -62,6 +66,10 @@ pub fn product<S: Simd>(simd: S, c: &mut [f32], onto: Onto, a: Left, b: &[f32], 
         Left::Transposed(values) => (values, (1, rows)),
     };
     assert!(c.len() == rows * cols && values.len() == rows * depth && b.len() == depth * cols);
+    if cols == 4 && rows == 4 && depth == 4 {
+        return smallest_product(c, onto, values, strides, b);
+    }
+
     if S::IS_SCALAR || rows % 8 != 0 || cols % S::F32_LANES != 0 {
         return any_product(c, onto, a, b, sizes);
     }
@@ -81,6 +89,21 @@ pub fn product<S: Simd>(simd: S, c: &mut [f32], onto: Onto, a: Left, b: &[f32], 
         } else {
             operands.by_panels::<S, 4, 2>(simd);
         }
+    }
+}
+
+#[inline(always)]
+fn smallest_product(c: &mut [f32], onto: Onto, a: &[f32], strides: (usize, usize), b: &[f32]) {
+    for (i, row) in c.as_chunks_mut::<4>().0.iter_mut().enumerate() {
+        let mut sums = match onto {
+            Onto::Zero => [0.0; 4],
+            Onto::Itself => *row,
+            Onto::Other(other) => other.as_chunks::<4>().0[i],
+        };
+        for (k, b) in b.as_chunks::<4>().0.iter().enumerate() {
+            sums = std::array::from_fn(|j| sums[j] + a[i * strides.0 + k * strides.1] * b[j]);
+        }
+        *row = sums;
     }
 }
 
@@ -216,16 +239,31 @@ pub fn add_outer<S: Simd>(simd: S, c: &mut [f32], column: &[f32], row: &[f32]) {
 }
 
 #[inline(always)]
-pub fn sum_of_squares<S: Simd>(simd: S, a: &[f32]) -> f64 {
+pub fn dot<S: Simd>(simd: S, a: &[f32], b: &[f32]) -> f64 {
     let mut total = 0.0;
     // Short float32 sums keep the total accurate.
-    for part in a.chunks(256) {
-        let (vectors, rest) = S::as_simd_f32s(part);
+    for (a, b) in a.chunks(256).zip(b.chunks(256)) {
+        let ((a, a_rest), (b, b_rest)) = (S::as_simd_f32s(a), S::as_simd_f32s(b));
         let mut sum = simd.splat_f32s(0.0);
-        for x in vectors {
-            sum = simd.mul_add_e_f32s(*x, *x, sum);
+        for (a, b) in a.iter().zip(b) {
+            sum = simd.mul_add_e_f32s(*a, *b, sum);
         }
-        total += f64::from(simd.reduce_sum_f32s(sum) + rest.iter().map(|x| x * x).sum::<f32>());
+        total += f64::from(simd.reduce_sum_f32s(sum) + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f32>());
     }
     total
+}
+
+/// Asks for a 16 × 16 tile ahead of its use. Smaller tiles gain nothing by it, and larger ones would crowd the cache.
+#[inline(always)]
+pub fn prefetch<T>(values: &[T], start: usize, length: usize) {
+    if length == 256 {
+        for line in 0..(length * size_of::<T>()).div_ceil(64) {
+            let _address = values.as_ptr().wrapping_add(start).cast::<i8>().wrapping_add(64 * line);
+            // SAFETY: a prefetch reads nothing, so any address will do.
+            #[cfg(target_arch = "x86_64")]
+            unsafe {
+                std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address);
+            }
+        }
+    }
 }
