@@ -138,6 +138,11 @@ export const targetedLowRank = defineMethod({
     const mask = maskOf(job);
     const pruned = previous?.mask ? previous.core : maskInPlace(copyOf(weight), mask.kept);
     if (rank === 0) return { core: pruned, mask, lowRank: noFactors(weight) };
+    if (pruned.data.some((value, i) => mask.kept[i] && value !== weight.data[i])) {
+      job.monitor.warn(
+        "targeted-low-rank fits the weights alone, which undoes the earlier step's fit to the inputs. Follow it with optima.",
+      );
+    }
     const rest = (job.options.variant === 'pcp' ? pursue : complete)(job, subtract(weight, pruned), mask.kept, rank);
     const core = maskInPlace(subtract(weight, rest), mask.kept);
     return { core, mask, lowRank: factorsOf(truncatedSvd(rest, rank)) };
