@@ -1,12 +1,12 @@
 // Each GGUF file that we export, loaded by llama.cpp, gives our output and our tokens.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { loadTokenizer } from '../../src/data/tokenizer';
 import { tokenizerFromGguf } from '../../src/data/tokenizers/gguf';
 import { exporterFor } from '../../src/engine/export/table';
 import { startLlamaCpp } from '../support/consumer';
-import { compress, exported, opened, outputOf, TOKENS, workOf, writeLlama } from '../support/exports';
+import { compress, exported, opened, outputOf, readJson, TOKENS, workOf, writeLlama } from '../support/exports';
 import { describeShared, root, scratchFolder, shared } from '../support/needs';
 import { relativeError } from '../support/networks';
 
@@ -36,13 +36,26 @@ test.each([
   'qwen2',
   'qwen3',
   'gemma3',
-  'phi3-short',
   'gpt2',
   'gpt-neox',
   'gpt-neox-sequential',
 ])('a pruned %s folder as F16', async (name) => {
   const model = await opened(family(name));
   await expectSameOutput(model, 'gguf-f16', compress(model, 'wanda'), name);
+});
+
+// llama.cpp chooses between Phi-3's two sets of factors by the size of its context, which is at least 256.
+test.each([8, 256])('a pruned Phi-3 that was first trained for %i tokens', async (original) => {
+  const folder = at(`phi3-${original}`);
+  cpSync(family('phi3-short'), folder, { recursive: true });
+  const config = {
+    ...readJson(folder, 'short-config.json'),
+    original_max_position_embeddings: original,
+    max_position_embeddings: 1024,
+  };
+  writeFileSync(join(folder, 'config.json'), JSON.stringify(config));
+  const model = await opened(folder);
+  await expectSameOutput(model, 'gguf-f16', compress(model, 'wanda'), `phi3-${original}`);
 });
 
 test('a float32 folder in its own types', async () => {

@@ -1,6 +1,7 @@
 """What llama.cpp computes for a GGUF file, through its C interface."""
 
 import ctypes
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,7 +26,7 @@ def loaded(path: str) -> Iterator[int]:
 def logits_of(model: int, tokens: list[int]) -> np.ndarray:
     """[tokens, vocabulary], with keys and values kept as float32."""
     settings = llama.llama_context_default_params()
-    settings.n_ctx = settings.n_batch = settings.n_ubatch = max(len(tokens), 32)
+    settings.n_ctx = settings.n_batch = settings.n_ubatch = max(len(tokens), 256)
     settings.n_threads = settings.n_threads_batch = 1
     settings.type_k = settings.type_v = F32
     settings.flash_attn_type = llama.LLAMA_FLASH_ATTN_TYPE_DISABLED
@@ -79,6 +80,6 @@ def quantize_q4_0(source: str, target: str) -> None:
 
 
 if __name__ == "__main__":
-    llama._logger.set_verbose(False)
+    logging.getLogger("llama-cpp-python").setLevel(logging.ERROR)
     llama.llama_backend_init()
     serve(output, tokenize, perplexity, quantize_q4_0)
