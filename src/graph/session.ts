@@ -6,14 +6,12 @@ import { threadCount } from '../linalg/addon';
 /** A graph loaded into ONNX Runtime. */
 export interface Session {
   readonly inputNames: readonly string[];
-  /** Reads `feeds` in place, and returns copies of every output or of those named. */
-  run(feeds: Tensors, outputs?: readonly string[]): Promise<Record<string, Tensor>>;
+  /** Reads `feeds` in place, and returns copies of the outputs. */
+  run(feeds: Tensors): Promise<Record<string, Tensor>>;
   release(): Promise<void>;
 }
 
 export interface SessionOptions {
-  /** Keeps memory between runs, which is much faster. Turn it off where a run's memory has no bound. */
-  readonly arena?: boolean;
   /** Whether to compute at load time whatever depends on constants alone. */
   readonly foldConstants?: boolean;
 }
@@ -37,17 +35,18 @@ async function loadRuntime(): Promise<typeof Ort> {
   }
 }
 
-/** Loads an encoded ONNX model, or the file at a path. ONNX Runtime itself is loaded on first use. */
+/** Loads an encoded ONNX model. ONNX Runtime itself is loaded on first use. */
 export async function createSession(
-  model: Uint8Array | string,
-  { arena = true, foldConstants = true }: SessionOptions = {},
+  model: Uint8Array,
+  { foldConstants = true }: SessionOptions = {},
 ): Promise<Session> {
   runtime ??= loadRuntime();
   const ort = await runtime;
   const options: Ort.InferenceSession.SessionOptions = {
     intraOpNumThreads: threadCount(),
     interOpNumThreads: 1,
-    enableCpuMemArena: arena,
+    // Keeping memory between runs is several times faster.
+    enableCpuMemArena: true,
     // A memory pattern is a second copy of the arena, and gains nothing once the arena has grown.
     enableMemPattern: false,
     logSeverityLevel: FATAL_ONLY,
@@ -57,16 +56,14 @@ export async function createSession(
       optimization: { disable_specified_optimizers: foldConstants ? '' : 'ConstantFolding' },
     },
   };
-  const session = await (typeof model === 'string'
-    ? ort.InferenceSession.create(model, options)
-    : ort.InferenceSession.create(model, options));
+  const session = await ort.InferenceSession.create(model, options);
   const toRuntime = ({ type, data, dims }: Tensor): Ort.Tensor =>
     new ort.Tensor(type as Ort.Tensor.Type, data as Ort.Tensor.DataType, dims);
   return {
     inputNames: session.inputNames,
-    async run(feeds, outputs = session.outputNames) {
+    async run(feeds) {
       const inputs = Object.fromEntries(session.inputNames.map((name) => [name, toRuntime(feeds[name])]));
-      const results = await session.run(inputs, outputs, { logSeverityLevel: FATAL_ONLY });
+      const results = await session.run(inputs, { logSeverityLevel: FATAL_ONLY });
       return Object.fromEntries(
         Object.entries(results).map(([name, { type, dims, data }]) => [name, { type, dims, data } as Tensor]),
       );

@@ -14,11 +14,10 @@ function example(factor = 3) {
   return g;
 }
 
-test('a session gives every output, or those named', async () => {
+test('a session gives every output', async () => {
   const session = await createSession(encodeGraph(example()));
   const feeds = { x: vector(1, 2), y: vector(10, 20) };
   expect(await session.run(feeds)).toEqual({ scaled: vector(3, 6), sum: vector(23, 46) });
-  expect(await session.run(feeds, ['sum'])).toEqual({ sum: vector(23, 46) });
   await session.release();
 });
 

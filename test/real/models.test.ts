@@ -28,6 +28,6 @@ describeShared('perplexity on WikiText', () => {
   test('Gemma 3 270M predicts the text', async () => {
     const perplexity = await densePerplexity(realModel('gemma3'), { path, length: 768, count: 1 });
     console.log(`Gemma 3: ${perplexity}`);
-    expect(perplexity).toBeLessThan(100);
+    expect(perplexity).toBeLessThan(15);
   });
 });
