@@ -54,11 +54,13 @@ export function payloadOf(tensor: TensorProto): Deferred {
   // A list of integers holds one value in each entry, or the bits of one small float, or one byte of narrow values.
   const listed = tensor.int32Data ?? tensor.int64Data ?? tensor.uint64Data ?? [];
   const width = findStorageType(dtypeOf(tensor))?.blockBytes ?? 1;
-  return deferred(listed.length * width, () => {
-    if (width === 8) return new Uint8Array(new BigInt64Array(listed.map(BigInt)).buffer);
+  const read = (start: number, length: number): Uint8Array => {
+    const wanted = listed.slice(start / width, (start + length) / width);
+    if (width === 8) return new Uint8Array(new BigInt64Array(wanted.map(BigInt)).buffer);
     const Words = width === 4 ? Uint32Array : width === 2 ? Uint16Array : Uint8Array;
-    return new Uint8Array(new Words(listed.map(Number)).buffer);
-  });
+    return new Uint8Array(new Words(wanted.map(Number)).buffer);
+  };
+  return { bytes: listed.length * width, read };
 }
 
 /** Why the tensor cannot be decoded, as a clause. */

@@ -38,6 +38,8 @@ const CHUNK_BYTES = 1 << 30;
 const MOST_DEPTH = 100;
 /** A message of two bytes takes about a hundred in memory. The largest real graphs have under a million. */
 const MOST_MESSAGES = 5_000_000;
+/** In lists, as opposed to raw bytes. */
+const MOST_NUMBERS = 100_000_000;
 
 function readInt64(reader: Reader): Int64 {
   const { low, high } = reader.int64();
@@ -72,13 +74,15 @@ function numbered(schema: Schema): Map<number, [string, Field]> {
   return fields;
 }
 
-function read(schema: Schema, bytes: Uint8Array, depth: number, count: { messages: number }): Fields {
+function read(schema: Schema, bytes: Uint8Array, depth: number, count: { messages: number; numbers: number }): Fields {
   if (depth > MOST_DEPTH) throw new RangeError(`messages are nested more than ${MOST_DEPTH} deep`);
-  if (++count.messages > MOST_MESSAGES) throw new RangeError(`it has more than ${MOST_MESSAGES} messages`);
   const reader = protobuf.Reader.create(bytes);
   const fields = numbered(schema);
   const message: Fields = {};
   const append = (key: string, value: unknown): void => {
+    if (typeof value === 'number' ? ++count.numbers > MOST_NUMBERS : ++count.messages > MOST_MESSAGES) {
+      throw new RangeError(`it lists more than ${MOST_MESSAGES} items or ${MOST_NUMBERS} numbers`);
+    }
     message[key] ??= [];
     (message[key] as unknown[]).push(value);
   };
@@ -165,7 +169,7 @@ export function encodeMessage(schema: Schema, message: Message): Pieces {
 
 /** Fields of bytes are views into `bytes`. Throws if the bytes are not such a message. */
 export function decodeMessage<T extends Message>(schema: Schema, bytes: Uint8Array): T {
-  return read(schema, bytes, 0, { messages: 0 }) as T;
+  return read(schema, bytes, 0, { messages: 0, numbers: 0 }) as T;
 }
 
 export function* chunksOfPieces(pieces: Pieces): Generator<Uint8Array> {

@@ -6,12 +6,12 @@ import { explainFileError } from '../../base/errors';
 import type { StoredTensor } from '../checkpoint';
 import { writeOutputFile } from '../output';
 
-const NAME = /^(\w[\w-]*\/)?\w[\w.-]*$/;
-const PURPOSE = /config\.json$|token|vocab|merges|chat_template|^spiece|^modules\.json$|^LICENSE|^NOTICE/i;
+const CARRIED =
+  /^(\w+\/)?((\w+_)?config\.json|(tokenizer|special_tokens_map|added_tokens|vocab|merges|chat_template|modules)\.(json|model|txt|jinja)|(LICENSE|NOTICE)(\.txt|\.md)?)$/;
 
 /** True for a file that a model needs or must keep. No such name leads out of a folder. */
 export function isCarried(name: string): boolean {
-  return NAME.test(name) && PURPOSE.test(name);
+  return CARRIED.test(name);
 }
 
 /** Tokenizers and exporters read a model's folder, so the files are put in a temporary one when it is first asked for. */

@@ -1,5 +1,5 @@
 // Any model with its results at their true size, in one safetensors file that SparseLens opens again.
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { isGguf } from '../../../formats/gguf/read';
 import { ggufFile } from '../../../formats/gguf/write';
 import { CONFIG_FILE, companionFiles } from '../../../formats/model-folder';
@@ -102,7 +102,8 @@ function carriedEntries({ model }: ExportJob): TensorEntry[] {
     const keys = checkpoint.keys.filter(({ name }) => !name.startsWith('split.'));
     return [bytesEntry(ENTRIES.gguf, ggufFile(keys, []))];
   }
-  const { folder, config } = checkpoint;
+  // An ONNX model runs without a config.json, but may still have a tokenizer or its images' settings beside it.
+  const { config, folder = isOnnx(checkpoint) ? dirname(checkpoint.files[0]) : undefined } = checkpoint;
   if (!folder) return [];
   const plain = withoutQuantization(model, config);
   const fileOf = (name: string): OutputFile =>
