@@ -1,6 +1,6 @@
 // A grouped convolution is solved one group of rows at a time, since each group has inputs of its own.
 import { InputError } from '../base/errors';
-import { type Floats, type Matrix, rowsOf } from '../linalg/matrix';
+import { type Floats, type Matrix, rowsOf, stackRows } from '../linalg/matrix';
 import type { Compressed, Grid } from '../methods/result';
 
 type Values = Floats | Uint8Array;
@@ -11,10 +11,6 @@ function join<Data extends Values>(parts: readonly Data[]): Data {
   return joined;
 }
 
-function stack(parts: readonly Matrix[]): Matrix {
-  return { rows: parts.length * parts[0].rows, cols: parts[0].cols, data: join(parts.map(({ data }) => data)) };
-}
-
 function joinGrids(grids: readonly Grid[], rows: number): Grid {
   const [first] = grids;
   if (first.columnGroups || rows % first.tile.rows !== 0) {
@@ -23,7 +19,7 @@ function joinGrids(grids: readonly Grid[], rows: number): Grid {
   return {
     ...first,
     codes: join(grids.map(({ codes }) => codes)),
-    scales: stack(grids.map(({ scales }) => scales)),
+    scales: stackRows(grids.map(({ scales }) => scales)),
     zeroPoints: first.zeroPoints && join(grids.map(({ zeroPoints }) => zeroPoints as Uint8Array)),
     offsets: first.offsets && join(grids.map(({ offsets }) => offsets as Float32Array)),
   };
@@ -33,7 +29,7 @@ export function joinGroups(groups: readonly Compressed[]): Compressed {
   const [first] = groups;
   if (groups.length === 1) return first;
   return {
-    core: stack(groups.map(({ core }) => core)),
+    core: stackRows(groups.map(({ core }) => core)),
     mask: first.mask && { ...first.mask, kept: join(groups.map(({ mask }) => mask?.kept as Uint8Array)) },
     grid:
       first.grid &&

@@ -44,6 +44,21 @@ export function rowsOf<Data extends Floats>(a: Matrix<Data>, start: number, end:
   return { rows: end - start, cols: a.cols, data: a.data.subarray(start * a.cols, end * a.cols) as Data };
 }
 
+/** The rows of all the parts, in order. One part is returned as it is. */
+export function stackRows(parts: readonly Matrix[]): Matrix {
+  if (parts.length === 1) return parts[0];
+  const stacked = zeros(
+    parts.reduce((rows, part) => rows + part.rows, 0),
+    parts[0].cols,
+  );
+  let at = 0;
+  for (const { data } of parts) {
+    stacked.data.set(data, at);
+    at += data.length;
+  }
+  return stacked;
+}
+
 export function diagonalOf(a: Matrix<Floats>): Float64Array {
   return Float64Array.from({ length: Math.min(a.rows, a.cols) }, (_, j) => a.data[j * a.cols + j]);
 }

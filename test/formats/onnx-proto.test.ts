@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
-import { floatsOf } from '../../src/formats/onnx/values';
 import { DATA_TYPES, decodeModel, encodeModel } from '../../src/formats/onnx/proto';
+import { floatsOf } from '../../src/formats/onnx/values';
 import { describeShared, shared } from '../support/needs';
 
 it('keeps every bit of a 64-bit attribute', () => {
@@ -20,7 +20,8 @@ it('reads values from the lists that older writers use', () => {
 
 it('refuses graphs that are nested without end', () => {
   let graph = { node: [], initializer: [], input: [], output: [] };
-  for (let depth = 0; depth < 40; depth++) graph = { ...graph, node: [{ opType: 'If', attribute: [{ name: 'g', g: graph }] }] };
+  for (let depth = 0; depth < 40; depth++)
+    graph = { ...graph, node: [{ opType: 'If', attribute: [{ name: 'g', g: graph }] }] };
   expect(() => decodeModel(encodeModel({ irVersion: 8, opsetImport: [], graph }), 'model')).toThrow(/nested more than/);
 });
 

@@ -1,5 +1,6 @@
 // Structured pruning made real: removed neurons and heads leave the tensors, and config.json states the new sizes.
 // The config has one size for all blocks, so a block that lost more than another keeps some zeroed units.
+import { range } from '../../base/range';
 import type { TensorEntry } from '../../formats/output';
 import { submatrix } from '../../linalg/matrix';
 import { hubConfig } from '../../models/families/family';
@@ -27,10 +28,6 @@ function layersOf({ tensors }: Model, role: 'down' | 'o'): ModelTensor[] {
   return tensors
     .filter((tensor) => tensor.role === role && tensor.compressible)
     .sort((a, b) => (a.block ?? 0) - (b.block ?? 0));
-}
-
-function range(length: number): number[] {
-  return Array.from({ length }, (_, index) => index);
 }
 
 /** For each run of `size` columns, whether the layer still reads it. */

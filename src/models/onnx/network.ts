@@ -6,7 +6,7 @@ import type { ModelProto } from '../../formats/onnx/proto';
 import type { Wiring } from '../../formats/onnx/wiring';
 import { countOf } from '../../formats/storage-types';
 import { SessionCache } from '../../graph/session-cache';
-import { type Matrix, rowsOf } from '../../linalg/matrix';
+import { type Matrix, rowsOf, stackRows } from '../../linalg/matrix';
 import type { ModelTensor } from '../model';
 import type { BlockOutput, BlockRequest, Network, Tapped, Weights } from '../network';
 import { inStoredOrder } from '../order';
@@ -14,7 +14,7 @@ import { type Cut, cutsOf } from './blocks';
 import { feedsOf, type Interface } from './interface';
 import type { Use } from './layers';
 import { encodePart, floatName, nameBehind } from './part';
-import { type GraphTap, rowsOfInput, stackRows, tapsOf } from './taps';
+import { type GraphTap, rowsOfInput, tapsOf } from './taps';
 
 export interface Runnable {
   /** With quantized weights as floats. */

@@ -4,7 +4,7 @@ import { attribute, integers, operatorOf } from '../../formats/onnx/nodes';
 import type { NodeProto } from '../../formats/onnx/proto';
 import type { Wiring } from '../../formats/onnx/wiring';
 import { gather } from '../../formats/strides';
-import { type Matrix, zeros } from '../../linalg/matrix';
+import type { Matrix } from '../../linalg/matrix';
 import { type Axis, unfold } from '../../linalg/unfold';
 import type { Tap } from '../network';
 import type { Use } from './layers';
@@ -42,20 +42,6 @@ export function rowsOfInput({ node, kernel, cols, groups, inputTransposed }: Use
   const tokens = dims[dims.length - 1];
   const layout = { shape: [rows / tokens, tokens, cols], strides: [cols * tokens, 1, tokens] };
   return [{ rows, cols, data: gather(new Float32Array(values.length), values, layout) }];
-}
-
-export function stackRows(parts: readonly Matrix[]): Matrix {
-  if (parts.length === 1) return parts[0];
-  const stacked = zeros(
-    parts.reduce((rows, part) => rows + part.rows, 0),
-    parts[0].cols,
-  );
-  let at = 0;
-  for (const { data } of parts) {
-    stacked.data.set(data, at);
-    at += data.length;
-  }
-  return stacked;
 }
 
 /** The variable value that a product, with or without its bias, is added to. */

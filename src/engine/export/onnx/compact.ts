@@ -1,4 +1,5 @@
 // Turns a graph with dense equivalents into one that keeps each result's structure.
+import { range } from '../../../base/range';
 import { withoutUnused } from '../../../formats/onnx/edit';
 import type { ModelProto, NodeProto } from '../../../formats/onnx/proto';
 import { Wiring } from '../../../formats/onnx/wiring';
@@ -12,7 +13,7 @@ import { Additions } from './additions';
 import { upstreamOf } from './channels';
 import { rewriteConvolution } from './convolution';
 import { CONTRIB_DOMAIN, rewriteLinear } from './linear';
-import { range, sliced } from './rewrite';
+import { sliced } from './rewrite';
 
 interface Layer {
   readonly use: Use;

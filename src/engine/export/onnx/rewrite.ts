@@ -1,4 +1,5 @@
 // What the rewrites of a product and of a convolution share.
+import { range } from '../../../base/range';
 import { floatsOf } from '../../../formats/onnx/values';
 import type { Wiring } from '../../../formats/onnx/wiring';
 import { countOf } from '../../../formats/storage-types';
@@ -28,10 +29,6 @@ export interface Rewrite extends Narrowing {
   /** The columns that the node's input still has. */
   readonly given: readonly number[];
   note(sentence: string): void;
-}
-
-export function range(length: number): number[] {
-  return Array.from({ length }, (_, index) => index);
 }
 
 export function corePiece({ use, result, rows, columns }: Rewrite): Piece {
