@@ -44,10 +44,10 @@ function reporter(): (event: WorkEvent) => void {
 }
 
 export async function withEngine<Result>(
-  { cache, threads }: EngineFlags,
+  { cache, threads, provider }: EngineFlags,
   work: (ask: Ask) => Promise<Result>,
 ): Promise<Result> {
-  const worker = new WorkerClient<Requests>(join(__dirname, 'solver-worker.js'), () => ({ cache, threads }));
+  const worker = new WorkerClient<Requests>(join(__dirname, 'solver-worker.js'), () => ({ cache, threads, provider }));
   const control = new Control();
   const cancel = (): void => control.cancel();
   // Once only: a second signal ends the process at once.

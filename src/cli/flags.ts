@@ -11,11 +11,10 @@ import {
   type Step,
   stepSchema,
 } from '../protocol/recipe';
+import { type EngineSettings, PROVIDERS } from '../protocol/requests';
 
-export interface EngineFlags {
+export interface EngineFlags extends EngineSettings {
   json?: boolean;
-  cache?: string;
-  threads?: number;
 }
 
 export type ReadFlags = Omit<DataSource, 'path'>;
@@ -73,6 +72,7 @@ export function addEngineFlags(command: Command): Command {
         dataSchema.shape.samples.unwrap().max(1024).describe('Threads to use. By default, one per core.'),
       ),
     )
+    .addOption(new Option('--provider <name>', 'What runs the model. It falls back to the CPU.').choices(PROVIDERS))
     .option('--cache <dir>', 'The folder for cached statistics and results.', toPath);
 }
 

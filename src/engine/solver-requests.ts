@@ -1,4 +1,5 @@
 import { type Monitor, partOf } from '../base/monitor';
+import { onProviderFallback } from '../graph/provider';
 import type { Recipe } from '../protocol/recipe';
 import { recipeSchema } from '../protocol/recipe';
 import type { SolverRequests } from '../protocol/requests';
@@ -31,7 +32,9 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
     const warnings = new Warnings();
     const workspace = await openWorkspace(models, cache, validated(recipeSchema, recipe, 'The recipe'));
     try {
-      return { ...(await work(workspace, monitorOf(call, warnings))), warnings: warnings.list() };
+      const monitor = monitorOf(call, warnings);
+      onProviderFallback(monitor.warn);
+      return { ...(await work(workspace, monitor)), warnings: warnings.list() };
     } finally {
       cache.trim();
     }

@@ -1,5 +1,6 @@
 // The thread that calibrates, solves, evaluates and exports.
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import { chooseProvider } from '../graph/provider';
 import { setThreads } from '../linalg/addon';
 import type { DocumentRequests, EngineSettings, SolverRequests } from '../protocol/requests';
 import { Cache } from './cache';
@@ -11,6 +12,7 @@ import { solverHandlers } from './solver-requests';
 const settings: EngineSettings = workerData;
 const models = new OpenModels();
 setThreads(settings.threads);
+chooseProvider(settings.provider);
 serve<DocumentRequests & SolverRequests>(
   parentPort as MessagePort,
   { ...documentHandlers(models), ...solverHandlers(models, new Cache(settings.cache, settings.cacheLimitBytes)) },

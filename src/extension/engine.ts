@@ -20,6 +20,7 @@ export class Engine {
       cache: setting<string>('cacheFolder') || undefined,
       cacheLimitBytes: setting<number>('cacheLimitGB') * 1e9,
       threads: setting<number>('threads') || undefined,
+      provider: setting('executionProvider'),
     };
     this.solver = new WorkerClient(context.asAbsolutePath('dist/solver-worker.js'), () => settings);
     this.viewer = new WorkerClient(context.asAbsolutePath('dist/view-worker.js'), () => settings);

@@ -2,6 +2,7 @@ import type * as Ort from 'onnxruntime-node';
 import { messageOf } from '../base/errors';
 import type { Tensor, Tensors } from '../base/tensor';
 import { threadCount } from '../linalg/addon';
+import { onChosenProvider } from './provider';
 
 /** A graph loaded into ONNX Runtime. */
 export interface Session {
@@ -56,7 +57,9 @@ export async function createSession(
       optimization: { disable_specified_optimizers: foldConstants ? '' : 'ConstantFolding' },
     },
   };
-  const session = await ort.InferenceSession.create(model, options);
+  const session = await onChosenProvider((executionProviders) =>
+    ort.InferenceSession.create(model, { ...options, executionProviders }),
+  );
   const toRuntime = ({ type, data, dims }: Tensor): Ort.Tensor =>
     new ort.Tensor(type as Ort.Tensor.Type, data as Ort.Tensor.DataType, dims);
   return {

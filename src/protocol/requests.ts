@@ -13,12 +13,16 @@ import type {
   TensorDiff,
 } from './reports';
 
+export const PROVIDERS = ['cpu', 'cuda', 'dml', 'coreml', 'webgpu'] as const;
+
 /** Given to a worker when it starts, as its `workerData`. */
 export interface EngineSettings {
   /** The folder for statistics and results; the user's cache folder if absent. */
   cache?: string;
   cacheLimitBytes?: number;
   threads?: number;
+  /** The ONNX Runtime execution provider that runs models. Solvers always run on the CPU. */
+  provider?: (typeof PROVIDERS)[number];
 }
 
 export interface ExportTarget {

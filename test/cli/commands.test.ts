@@ -163,6 +163,15 @@ describe('a result with a warning', () => {
     expect(layers[0].error).toBeLessThan(0.5);
   });
 
+  test('an execution provider that this platform lacks', () => {
+    const provider = process.platform === 'win32' ? 'coreml' : 'dml';
+    const evaluate = (...flags) => json('eval', SAMPLE_MODEL, '--data', SAMPLE_TEXT, '--windows', 1, ...flags);
+    expect(evaluate('--provider', provider)).toEqual({
+      ...evaluate(),
+      warnings: [expect.stringMatching(`${provider} is not available, so the model runs on the CPU`)],
+    });
+  });
+
   test('a width that the pattern does not divide, among others that it does', () => {
     const { layers, warnings } = json(
       'compress',

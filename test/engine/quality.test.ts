@@ -70,7 +70,7 @@ describeShared("stories260K against the authors' code", () => {
     [{ methods: ['wanda'], pattern: '2:4' }, 75.4],
     [{ methods: ['sparsegpt'], sparsity: 0.5 }, 21.31],
     [{ methods: ['sparsegpt'], pattern: '2:4' }, 35.13],
-  ])('%j is within 5%% of %f or better', async (step, reference) => {
+  ])('%j is no more than a twentieth above %f', async (step, reference) => {
     const { dense, compressed } = await ask('evaluate', { recipe: recipeOf(model, [step], calibration), data });
     expect(Math.abs(dense.perplexity / 4.9492 - 1)).toBeLessThan(1e-3);
     expect(compressed.perplexity).toBeLessThan(1.05 * reference);

@@ -6,6 +6,7 @@ import type { Calibration, DataSource } from '../../protocol/recipe';
 import { setting } from '../engine';
 import { calibrate, measureSensitivity as measure, measureIfQuick } from '../measure';
 import { asText, log, messageOf, showWarnings } from '../messages';
+import { askText, pick } from '../prompts';
 import { type Argument, type Command, documentOf, layersOf, type OpenDocument, refuse, type Services } from './context';
 import { askStep } from './step-form';
 
@@ -29,15 +30,17 @@ async function askPath(document: OpenDocument, title: string, folder: boolean): 
 
 /** Pixels have to be normalized as in training, which an ONNX file does not record. */
 async function askNormalization(present: DataSource): Promise<DataSource | undefined> {
-  const text = await vscode.window.showInputBox({
-    title: 'Image normalization',
-    prompt:
-      'The mean and deviation of each channel, as in "0.485, 0.456, 0.406 / 0.229, 0.224, 0.225". Leave it empty to use the model\'s own, or for arrays that are fed as they are.',
-    value:
-      present.imageMean && present.imageStd ? `${present.imageMean.join(', ')} / ${present.imageStd.join(', ')}` : '',
-    validateInput: (value) =>
+  const text = await askText(
+    {
+      title: 'Image normalization',
+      prompt:
+        'The mean and deviation of each channel, as in "0.485, 0.456, 0.406 / 0.229, 0.224, 0.225". Leave it empty to use the model\'s own, or for arrays that are fed as they are.',
+      value:
+        present.imageMean && present.imageStd ? `${present.imageMean.join(', ')} / ${present.imageStd.join(', ')}` : '',
+    },
+    (value) =>
       /^\s*$|^[-\d., ]+\/[\d., ]+$/.test(value) ? undefined : 'Write the means, a slash, and the deviations.',
-  });
+  );
   if (!text?.trim()) return text === undefined ? undefined : {};
   const [imageMean, imageStd] = text.split('/').map((list) => list.trim().split(/[, ]+/).map(Number));
   return { imageMean, imageStd };
@@ -54,7 +57,7 @@ async function askData(
   );
   if (usable.length === 0) refuse(cannotRun ?? 'This model cannot be run.');
   const items = usable.map((source) => ({ ...SOURCES[source], source }));
-  const source = (await vscode.window.showQuickPick(items, { title, placeHolder: cannotRun }))?.source;
+  const source = (await pick(items, { title, placeholder: cannotRun }))?.source;
   if (source === undefined || source === 'builtIn') return source && {};
   const path = await askPath(document, title, source === 'folder');
   if (path === undefined || source === 'stats') return path === undefined ? undefined : { stats: path };
@@ -105,9 +108,7 @@ const MEASURES = [
 
 export const measureSensitivity: Command = async (services, argument) => {
   const document = documentOf(services, argument);
-  const picked = argument.step
-    ? MEASURES[2]
-    : await vscode.window.showQuickPick(MEASURES, { title: 'Measure sensitivity' });
+  const picked = argument.step ? MEASURES[2] : await pick(MEASURES, { title: 'Measure sensitivity' });
   if (!picked) return;
   const offers = (await services.engine.methods())
     .filter(({ requires }) => requires.length === 0)

@@ -4,6 +4,7 @@ import { formatBytes } from '../../protocol/format';
 import type { ExportChoice } from '../../protocol/reports';
 import type { ExportTarget } from '../../protocol/requests';
 import { asText, showWarnings } from '../messages';
+import { pick } from '../prompts';
 import { type Command, documentOf, type OpenDocument, refuse } from './context';
 
 function itemOf(choice: ExportChoice): vscode.QuickPickItem & { choice?: ExportChoice } {
@@ -28,7 +29,7 @@ async function askTarget(document: OpenDocument): Promise<ExportTarget | undefin
     { label: 'cannot hold this result', kind: vscode.QuickPickItemKind.Separator },
     ...choices.filter(({ refusal }) => refusal).map(itemOf),
   ];
-  const choice = (await vscode.window.showQuickPick(items, { title: 'Export', placeHolder: 'Pick a format' }))?.choice;
+  const choice = (await pick(items, { title: 'Export', placeholder: 'Pick a format' }))?.choice;
   if (!choice) return undefined;
   if (choice.refusal) refuse(choice.refusal);
   const { path, files } = document.model;

@@ -3,6 +3,7 @@ import * as vscode from 'vscode';
 import { formatPercent } from '../../protocol/format';
 import { type Step, stepSchema } from '../../protocol/recipe';
 import type { MethodInfo, OptionInfo } from '../../protocol/reports';
+import { askText, pick } from '../prompts';
 
 type Answers = Omit<Step, 'methods'>;
 
@@ -51,17 +52,21 @@ async function askValue(
 ): Promise<string | number | boolean | undefined | null> {
   const choices = option.type === 'boolean' ? ['true', 'false'] : option.enum;
   const valid = option.type === 'integer' ? Number.isInteger : Number.isFinite;
+  const flawOf = (value: string): string | undefined =>
+    option.type === 'string' || valid(Number(value))
+      ? undefined
+      : `Enter a${option.type === 'integer' ? ' whole' : ''} number.`;
   const text = choices
-    ? await vscode.window.showQuickPick(choices, { title, placeHolder: option.description })
-    : await vscode.window.showInputBox({
-        title,
-        prompt: `${option.description} Leave it empty for the default.`,
-        value: String(present ?? ''),
-        validateInput: (value) =>
-          option.type === 'string' || valid(Number(value))
-            ? undefined
-            : `Enter a${option.type === 'integer' ? ' whole' : ''} number.`,
-      });
+    ? (
+        await pick(
+          choices.map((label) => ({ label })),
+          { title, placeholder: option.description },
+        )
+      )?.label
+    : await askText(
+        { title, prompt: `${option.description} Leave it empty for the default.`, value: String(present ?? '') },
+        flawOf,
+      );
   if (text === undefined) return null;
   if (text.trim() === '') return undefined;
   return option.type === 'boolean' ? text === 'true' : option.type === 'string' ? text : Number(text);
@@ -97,24 +102,16 @@ function optionRows(method: MethodInfo, answers: Answers): Row[] {
 }
 
 function pickRow(title: string, method: MethodInfo, answers: Answers): Promise<Row | undefined> {
-  const picker = vscode.window.createQuickPick<Row>();
-  const options = optionRows(method, answers);
-  const fill = (): void => {
-    const rows = mainRows(method, answers, picker.value.trim());
+  const options = [{ label: 'options', kind: vscode.QuickPickItemKind.Separator }, ...optionRows(method, answers)];
+  const rowsFor = (typed: string): Row[] => {
+    const rows = mainRows(method, answers, typed);
     // "0.4" is offered as "40%", which the picker's own filter would hide.
-    if (patternRow(picker.value.trim(), method).length > 0) rows[0] = { ...rows[0], alwaysShow: true };
-    picker.items = [...rows, { label: 'options', kind: vscode.QuickPickItemKind.Separator }, ...options];
+    if (patternRow(typed, method).length > 0) rows[0] = { ...rows[0], alwaysShow: true };
+    return [...rows, ...options];
   };
-  picker.title = `${title}: ${method.title}`;
-  picker.placeholder =
+  const placeholder =
     'pattern' in method.settings ? 'Pick a pattern or a sparsity, or type one, such as 3:8 or 65%' : 'Pick a setting';
-  picker.onDidChangeValue(fill);
-  fill();
-  picker.show();
-  return new Promise<Row | undefined>((resolve) => {
-    picker.onDidAccept(() => resolve(picker.selectedItems[0]));
-    picker.onDidHide(() => resolve(undefined));
-  }).finally(() => picker.dispose());
+  return pick(rowsFor, { title: `${title}: ${method.title}`, placeholder });
 }
 
 export interface Offer {
@@ -139,9 +136,7 @@ export async function askStep(
       detail: method.summary,
       method,
     }));
-  const method = (
-    await vscode.window.showQuickPick(items, { title, placeHolder: 'Pick a method', matchOnDescription: true })
-  )?.method;
+  const method = (await pick(items, { title, placeholder: 'Pick a method', matchOnDescription: true }))?.method;
   if (!method) return undefined;
   let answers = memory.get<Answers>(`answers ${method.id}`, {});
   for (let row = await pickRow(title, method, answers); row; row = await pickRow(title, method, answers)) {
