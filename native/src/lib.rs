@@ -22,5 +22,6 @@ pub mod select;
 pub mod support_solve;
 pub mod sweep;
 pub mod sweep_factor;
+pub mod sweep_tiles;
 pub mod tiles;
 pub mod unfold;

@@ -1,35 +1,12 @@
-//! The column sweep of SparseGPT and GPTQ, one block of columns at a time, with the factor of `sweep_factor`.
-//!
-//! `change` is target − result for the columns that are done. Rows are independent, so a vector holds one column
-//! of several rows.
+//! The column sweep of SparseGPT and GPTQ inside one block, on the tiles of `sweep_tiles`.
 
 use crate::args::{In, Out};
 use crate::grid::{Level, Rule, byte_of, value_of};
 use crate::runtime::{parallel, simd};
-use dense::{Real, all_threads};
+use crate::sweep_tiles::{LANES, Lanes, tiles_of};
 use napi_derive::napi;
 use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
-
-const LANES: usize = 32;
-
-/// One column of a tile of rows.
-#[derive(Clone, Copy, Default)]
-#[repr(align(64))]
-struct Lanes([f32; LANES]);
-
-/// `current` becomes the block of the target from column `start` on, with the updates of all earlier columns.
-#[napi(catch_unwind)]
-pub fn catch_up(mut current: Out<f32>, target: In<f32>, change: In<f32>, factor: In<f32>, start: u32) {
-    let (start, width, n) = (start as usize, current.cols, target.cols);
-    assert!(change.shape() == target.shape() && current.rows == target.rows && factor.shape() == (n, n));
-    parallel(|| {
-        let rows = current.par_chunks_mut(width).zip(target.par_chunks(n)).with_min_len(LANES);
-        rows.for_each(|(current, target)| current.copy_from_slice(&target[start..start + width]));
-        let shares = factor.view().submatrix(start, 0, width, start).transpose();
-        f32::gemm(current.view_mut(), change.view().subcols(0, start), shares, 1.0, true, all_threads());
-    });
-}
 
 #[napi(object, object_to_js = false)]
 pub struct Pruning {
@@ -56,17 +33,19 @@ struct Block<'a> {
     width: usize,
     /// The length of a whole row.
     n: usize,
+    /// The factor from the block's first diagonal entry on, and the distance to the next.
     factor: &'a [f32],
+    diagonal_step: usize,
     /// Remove `.1` of every `.0` columns.
     choice: Option<(usize, u32)>,
     grid: Option<(&'a [i32], Rule, usize)>,
 }
 
-/// Up to `LANES` whole rows of each array; empty for the arrays of a part that is not in use.
+/// Up to `LANES` rows. The last three are whole rows, or empty if their part is not in use.
 struct Tile<'a> {
-    current: &'a [f32],
-    target: &'a [f32],
-    change: &'a mut [f32],
+    rows: usize,
+    current: &'a mut [Lanes],
+    change: &'a mut [Lanes],
     kept: &'a mut [u8],
     codes: &'a mut [u8],
     levels: &'a mut [Level],
@@ -74,7 +53,6 @@ struct Tile<'a> {
 
 /// A tile's share of the block, by columns.
 struct Columns {
-    weights: Vec<Lanes>,
     kept: Vec<[u8; LANES]>,
     codes: Vec<[u8; LANES]>,
     group: Vec<f32>,
@@ -83,16 +61,16 @@ struct Columns {
 impl Block<'_> {
     #[inline(always)]
     fn pivot(&self, j: usize) -> f32 {
-        self.factor[(self.start + j) * (self.n + 1)]
+        self.factor[j * self.diagonal_step]
     }
 
     /// Marks the smallest |w| / U_jj of the group that begins at column `first`; ties go to the lower column.
     #[inline(always)]
-    fn choose(&self, columns: &mut Columns, first: usize, (group, remove): (usize, u32)) {
+    fn choose(&self, tile: &Tile, columns: &mut Columns, first: usize, (group, remove): (usize, u32)) {
         for j in first..first + group {
             let mut below = [0u32; LANES];
             for k in first..first + group {
-                let (own, other) = (&columns.weights[j].0, &columns.weights[k].0);
+                let (own, other) = (&tile.current[j], &tile.current[k]);
                 let (own_pivot, other_pivot) = (self.pivot(j), self.pivot(k));
                 for lane in 0..LANES {
                     let (own, other) = ((own[lane] * own_pivot).abs(), (other[lane] * other_pivot).abs());
@@ -113,57 +91,58 @@ impl Block<'_> {
         if j > 0 && group == groups[self.start + j - 1] {
             return;
         }
-        let across = tile.levels.len() / (tile.target.len() / self.n);
+        let across = tile.levels.len() / tile.rows;
         for (lane, levels) in tile.levels.chunks_exact_mut(across).enumerate() {
             let level = &mut levels[group as usize];
             if refit > 0 {
-                let span = columns.weights[j..j + refit].iter().zip(&columns.kept[j..]);
+                let span = tile.current[j..j + refit].iter().zip(&columns.kept[j..]);
                 columns.group.clear();
-                columns.group.extend(span.map(|(weights, kept)| weights.0[lane] * f32::from(kept[lane])));
+                columns.group.extend(span.map(|(weights, kept)| weights[lane] * f32::from(kept[lane])));
                 *level = rule.level_for(&columns.group);
             }
-            (0..3).for_each(|part| loaded[part].0[lane] = level[part]);
+            (0..3).for_each(|part| loaded[part][lane] = level[part]);
         }
     }
 
     /// Fixes each column in turn and moves its error onto the later ones. Returns Σ (error / U_jj)².
     #[inline(always)]
     fn sweep<S: Simd>(&self, simd: S, tile: &mut Tile, columns: &mut Columns) -> f64 {
-        let mut levels = [Lanes::default(); 3];
+        let mut levels = [[0.0; LANES]; 3];
         let mut losses = [0.0; LANES];
         for j in 0..self.width {
             if let Some(choice) = self.choice.filter(|(group, _)| j.is_multiple_of(*group)) {
-                self.choose(columns, j, choice);
+                self.choose(tile, columns, j, choice);
             }
             self.load_levels(tile, columns, j, &mut levels);
-            let (mut errors, kept) = (columns.weights[j].0, columns.kept[j]);
+            let (mut errors, kept) = (tile.current[j], columns.kept[j]);
             let mut fixed = [0.0; LANES];
             for lane in 0..LANES {
                 fixed[lane] = if kept[lane] == 0 { 0.0 } else { errors[lane] };
             }
             if let Some((_, rule, _)) = self.grid {
                 for (lane, (fixed, byte)) in fixed.iter_mut().zip(&mut columns.codes[j]).enumerate() {
-                    let level = [levels[0].0[lane], levels[1].0[lane], levels[2].0[lane]];
+                    let level = [levels[0][lane], levels[1][lane], levels[2][lane]];
                     let code = rule.codes.nearest(*fixed, level);
                     (*byte, *fixed) = (byte_of(code), value_of(code, level));
                 }
             }
-            let pivot = self.pivot(j);
+            let (pivot, mut change) = (self.pivot(j), tile.change[self.start + j]);
             for lane in 0..LANES {
                 errors[lane] -= fixed[lane];
+                change[lane] -= fixed[lane];
                 losses[lane] += f64::from(errors[lane] * pivot).powi(2);
             }
-            columns.weights[j].0 = fixed;
-            let shares = &self.factor[(self.start + j) * (self.n + 1) + 1..];
-            for (later, share) in columns.weights[j + 1..].iter_mut().zip(shares) {
+            tile.change[self.start + j] = change;
+            let shares = &self.factor[j * self.diagonal_step + 1..];
+            for (later, share) in tile.current[j + 1..].iter_mut().zip(shares) {
                 // Left to itself, the compiler would vectorize across the columns, with gathers.
                 let share = simd.splat_f32s(-share);
-                for (later, error) in S::as_mut_simd_f32s(&mut later.0).0.iter_mut().zip(S::as_simd_f32s(&errors).0) {
+                for (later, error) in S::as_mut_simd_f32s(later).0.iter_mut().zip(S::as_simd_f32s(&errors).0) {
                     *later = simd.mul_add_e_f32s(*error, share, *later);
                 }
             }
         }
-        losses[..tile.target.len() / self.n].iter().sum()
+        losses[..tile.rows].iter().sum()
     }
 }
 
@@ -176,19 +155,10 @@ impl WithSimd for Task<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
         let Task(block, mut tile, columns) = self;
         let span = block.start..block.start + block.width;
-        for (lane, row) in tile.current.chunks_exact(block.width).enumerate() {
-            columns.weights.iter_mut().zip(row).for_each(|(column, weight)| column.0[lane] = *weight);
-        }
         for (lane, row) in tile.kept.chunks_exact(block.n).enumerate().filter(|_| block.choice.is_none()) {
             columns.kept.iter_mut().zip(&row[span.clone()]).for_each(|(column, kept)| column[lane] = *kept);
         }
         let loss = block.sweep(simd, &mut tile, columns);
-        for (lane, (change, target)) in
-            tile.change.chunks_exact_mut(block.n).zip(tile.target.chunks_exact(block.n)).enumerate()
-        {
-            let pairs = change[span.clone()].iter_mut().zip(&target[span.clone()]);
-            pairs.zip(&columns.weights).for_each(|((change, target), fixed)| *change = target - fixed.0[lane]);
-        }
         let chosen = if block.choice.is_some() { &mut *tile.kept } else { &mut [] };
         for (to, from) in [(chosen, &columns.kept), (&mut *tile.codes, &columns.codes)] {
             for (lane, row) in to.chunks_exact_mut(block.n).enumerate() {
@@ -203,16 +173,17 @@ impl WithSimd for Task<'_> {
 #[napi(catch_unwind)]
 pub fn sweep_block(
     mut change: Out<f32>,
-    current: In<f32>,
-    target: In<f32>,
+    mut current: Out<f32>,
+    rows: u32,
     factor: In<f32>,
     start: u32,
     mut pruning: Option<Pruning>,
     mut rounding: Option<Rounding>,
 ) -> f64 {
-    let ((rows, n), width) = (target.shape(), current.cols);
-    assert!(change.shape() == (rows, n) && current.rows == rows && factor.shape() == (n, n), "the shapes differ");
-    let mut block = Block { start: start as usize, width, n, factor: &factor, choice: None, grid: None };
+    let (rows, n, width, start) = (rows as usize, factor.rows, current.cols / LANES, start as usize);
+    let diagonal_step = factor.cols + 1;
+    let mut block =
+        Block { start, width, n, factor: &factor[start * diagonal_step..], diagonal_step, choice: None, grid: None };
     let (mut kept, mut codes, mut levels): (&mut [u8], &mut [u8], &mut [Level]) = Default::default();
     if let Some(pruning) = &mut pruning {
         assert_eq!(pruning.kept.len(), rows * n, "the mask has the wrong size");
@@ -228,22 +199,17 @@ pub fn sweep_block(
     let (mut kept, mut codes) = (kept.chunks_mut(LANES * n), codes.chunks_mut(LANES * n));
     let mut levels = levels.chunks_mut(LANES * across);
     let tiles: Vec<Tile> =
-        (change.chunks_mut(LANES * n).zip(target.chunks(LANES * n)).zip(current.chunks(LANES * width)))
-            .map(|((change, target), current)| Tile {
+        (tiles_of(&mut change, rows).zip(tiles_of(&mut current, rows)).zip((0..rows).step_by(LANES)))
+            .map(|((change, current), top)| Tile {
+                rows: LANES.min(rows - top),
                 current,
-                target,
                 change,
                 kept: kept.next().unwrap_or_default(),
                 codes: codes.next().unwrap_or_default(),
                 levels: levels.next().unwrap_or_default(),
             })
             .collect();
-    let columns = || Columns {
-        weights: vec![Lanes::default(); width],
-        kept: vec![[1; LANES]; width],
-        codes: vec![[0; LANES]; width],
-        group: Vec::new(),
-    };
+    let columns = || Columns { kept: vec![[1; LANES]; width], codes: vec![[0; LANES]; width], group: Vec::new() };
     let losses: Vec<f64> = parallel(|| {
         tiles
             .into_par_iter()
@@ -251,11 +217,4 @@ pub fn sweep_block(
             .collect()
     });
     losses.iter().sum()
-}
-
-/// Turns `change` into the result.
-#[napi(catch_unwind)]
-pub fn finish_sweep(mut change: Out<f32>, target: In<f32>) {
-    assert_eq!(change.shape(), target.shape(), "the shapes differ");
-    change.iter_mut().zip(target.iter()).for_each(|(change, target)| *change = target - *change);
 }

@@ -32,10 +32,10 @@ fn factor_rows<T: Float>(
     order: Option<&[i32]>,
     rows: Range<usize>,
 ) -> bool {
-    let (n, Range { start, end }) = (diagonal.len(), rows);
-    assert!(gram.shape() == (n, n) && lower.shape() == (n, n) && start < end && end <= n, "the block does not fit");
+    let (n, stride, Range { start, end }) = (diagonal.len(), lower.cols, rows);
+    assert!(gram.shape() == (n, n) && lower.rows == n && start < end && end <= n, "the block does not fit");
     parallel(|| {
-        lower[start * n..end * n].par_chunks_mut(n).zip(start..end).for_each(|(row, i)| {
+        lower[start * stride..end * stride].par_chunks_mut(stride).zip(start..end).for_each(|(row, i)| {
             let input = order.map_or(i, |order| order[i] as usize);
             let from = &gram[input * n..][..n];
             match order {

@@ -2,7 +2,7 @@
 import { addon, threadCount } from './addon';
 import { NotPositiveDefinite } from './dense';
 import type { CodeRange, Levels } from './levels';
-import { type Floats, type Matrix, type Matrix64, rowsOf, zeros, zerosLike } from './matrix';
+import { type Floats, type Matrix, type Matrix64, paddedLength, rowsOf, zeros, zerosLike } from './matrix';
 
 /** The kernel packs an input's number into 16 bits. */
 export const WIDEST_GREEDY_ROW = 2 ** 16;
@@ -52,8 +52,7 @@ export function greedyTrace(
   const [order, losses] = [new Int32Array(rows * steps), zeros(rows, steps)];
   const advance = inverse.data instanceof Float64Array ? kernels().advanceGreedy64 : kernels().advanceGreedy32;
   const slots = Math.min(rows, threadCount());
-  // An odd number of cache lines per row keeps a column from falling into one cache set.
-  const matrices = zerosLike(inverse, slots * cols, 16 * (Math.ceil(cols / 16) | 1));
+  const matrices = zerosLike(inverse, slots * cols, paddedLength(cols));
   const weights = zerosLike(inverse, slots, cols);
   const inputs = new Int32Array(slots * cols);
   for (let top = 0; top < rows && steps > 0; top += slots) {

@@ -1,6 +1,10 @@
 // The levels of uniform quantization grids, as the kernels take them (native/src/grid.rs).
+import { type Monitor, silentMonitor } from '../base/monitor';
 import { addon } from './addon';
-import { type Matrix, type Shape, zeros } from './matrix';
+import { type Matrix, rowsOf, type Shape, zeros } from './matrix';
+
+/** Few enough for a clipping search to end in a fraction of a second. */
+const VALUES_PER_CALL = 2 ** 19;
 
 export interface CodeRange {
   readonly lowest: number;
@@ -71,9 +75,15 @@ export function levelsOf({ bits, tile, scales, zeroPoints, offsets, columnGroups
   return { table, tileRows, groups: columnGroups ?? groups };
 }
 
-export function fitLevels(values: Matrix, tile: Shape, rule: Rule): Levels {
+export function fitLevels(values: Matrix, tile: Shape, rule: Rule, monitor: Monitor = silentMonitor): Levels {
   const levels = emptyLevels(values, tile);
-  kernels().fitLevels(levels.table, values, tile.rows, tile.cols, rule);
+  const bands = Math.ceil(VALUES_PER_CALL / (tile.rows * values.cols));
+  for (let top = 0; top < levels.table.rows; top += bands) {
+    monitor.progress(top / levels.table.rows);
+    const end = Math.min(levels.table.rows, top + bands);
+    const part = rowsOf(values, top * tile.rows, Math.min(values.rows, end * tile.rows));
+    kernels().fitLevels(rowsOf(levels.table, top, end), part, tile.rows, tile.cols, rule);
+  }
   return levels;
 }
 

@@ -78,3 +78,8 @@ export function submatrix<Data extends Floats>(
   }
   return picked;
 }
+
+/** A row length of an odd number of cache lines, which keeps a column from falling into one cache set. */
+export function paddedLength(cols: number): number {
+  return 16 * (Math.ceil(cols / 16) | 1);
+}

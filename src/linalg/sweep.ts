@@ -1,4 +1,4 @@
-// The kernels of the column sweep (native/src/sweep.rs) and of its factor (native/src/sweep_factor.rs).
+// The kernels of the column sweep and of its factor (native/src/sweep*.rs).
 import { addon } from './addon';
 import type { Rule } from './levels';
 import type { Floats, Matrix } from './matrix';
@@ -40,20 +40,36 @@ export function factorKernels({ data }: Matrix<Floats>): FactorKernels {
   return { factorRows: kernels[`factorRows${bits}`], foldRows: kernels[`foldRows${bits}`] };
 }
 
-/** `change` is target − result for the columns that are done; `current` is [out, block width]. */
+/** Rows per tile in the sweep's layout, [tiles, columns · SWEEP_LANES], where each tile is stored by columns. */
+export const SWEEP_LANES = 32;
+
+/** `change` is target − result for the columns that are done, and `current` one block; both are in tiles. */
 export const sweepKernels = addon<{
   /** `current` becomes the block of the target from column `start` on, with the updates of all earlier columns. */
-  catchUp(current: Matrix, target: Matrix, change: Matrix, factor: Matrix, start: number): void;
+  catchUp(change: Matrix, current: Matrix, target: Matrix, factor: Matrix, start: number): void;
+  /** scores = current · diag(pivots), in row-major order. */
+  scoreBlock(scores: Matrix, current: Matrix, pivots: Float64Array): void;
   /** Returns the block's share of tr(change · H · changeᵀ). */
   sweepBlock(
     change: Matrix,
     current: Matrix,
-    target: Matrix,
+    rows: number,
     factor: Matrix,
     start: number,
     pruning?: Pruning,
     rounding?: Rounding,
   ): number;
-  /** change = target − change */
+  /** Turns `change` into the result, in row-major order. */
   finishSweep(change: Matrix, target: Matrix): void;
 }>;
+
+/** Column j of the result is column order[j] of the rows in `values`. Without an order, `values` itself. */
+export function reordered<Values extends Float32Array | Uint8Array>(values: Values, order?: Int32Array): Values {
+  if (!order) return values;
+  const kernels =
+    addon<Record<'reorderFloats' | 'reorderBytes', (to: Values, from: Values, order: Int32Array) => void>>();
+  const isBytes = values instanceof Uint8Array;
+  const moved = (isBytes ? new Uint8Array(values.length) : new Float32Array(values.length)) as Values;
+  kernels[isBytes ? 'reorderBytes' : 'reorderFloats'](moved, values, order);
+  return moved;
+}

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { partOf } from '../base/monitor';
 import { decodeInto, emptyLevels, fitLevels } from '../linalg/levels';
-import { submatrix } from '../linalg/matrix';
+import { reordered } from '../linalg/sweep';
 import { dampingOptions } from './damping';
 import { targetOptions } from './dense-target';
 import { CLIPPING_FLOPS, gridOf, ruleOf } from './grid';
@@ -10,16 +10,6 @@ import { defineMethod } from './method';
 import { coreProblem, gridOptions, gridSpecOf, isGgufGrid, QUANTIZER, withQuantizedCore } from './quantizer';
 import { factorShare, sweep, sweepCost, withoutColumns } from './sweep';
 import { sweepFactor, widthFor } from './sweep-factor';
-
-/** Column j of the result is column order[j] of `bytes`. */
-function reordered(bytes: Uint8Array, order: Int32Array | undefined): Uint8Array {
-  if (!order) return bytes;
-  const moved = new Uint8Array(bytes.length);
-  for (let row = 0; row < bytes.length; row += order.length) {
-    for (let j = 0; j < order.length; j++) moved[row + j] = bytes[row + order[j]];
-  }
-  return moved;
-}
 
 /** The place of each input in the sweep. */
 function placesOf(order: Int32Array): Int32Array {
@@ -69,7 +59,9 @@ export const gptq = defineMethod({
     const target = withoutColumns(core, factor.deadInputs);
 
     // Groups that are fitted during the sweep are consecutive in its order; the others, in the layer's.
-    const fitted = refit ? emptyLevels(core, spec.tile) : fitLevels(grouped ? target : core, spec.tile, rule);
+    const fitted = refit
+      ? emptyLevels(core, spec.tile)
+      : fitLevels(grouped ? target : core, spec.tile, rule, partOf(monitor, share, share));
     const groupsAt = (columns?: Int32Array): Int32Array => columns?.map((j) => fitted.groups[j]) ?? fitted.groups;
     const levels = { ...fitted, groups: groupsAt(refit ? places : undefined) };
     const groups = groupsAt(refit ? undefined : order);
@@ -77,10 +69,11 @@ export const gptq = defineMethod({
     const rounding = { codes: new Uint8Array(core.data.length), levels: fitted.table, groups, rule, refit };
     const kept = job.previous?.mask?.kept;
     const pruning = kept && { kept: reordered(kept, order), group: 0, remove: 0 };
-    const ordered = order ? submatrix(target, undefined, order) : target;
-    const { change, loss } = sweep(ordered, factor, { pruning, rounding }, partOf(monitor, share, 1));
-    job.note('dampedLoss', loss);
+    const ordered = { ...target, data: reordered(target.data, order) };
+    const swept = sweep(ordered, factor, { pruning, rounding }, partOf(monitor, share, 1));
+    job.note('dampedLoss', swept.loss);
     const codes = reordered(rounding.codes, places);
-    return withQuantizedCore(job, { core: decodeInto(change, codes, levels), grid: gridOf(spec, levels, codes) });
+    if (order) decodeInto(swept.core, codes, levels);
+    return withQuantizedCore(job, { core: swept.core, grid: gridOf(spec, levels, codes) });
   },
 });

@@ -15,7 +15,7 @@ import type { Grid } from './result';
 const LARGEST_HALF = 65504;
 
 /** What the clipping search costs per weight, for `Method.cost`. */
-export const CLIPPING_FLOPS = 40_000;
+export const CLIPPING_FLOPS = 6000;
 
 export interface GridSpec {
   readonly bits: number;
@@ -61,9 +61,9 @@ export function gridOf({ bits, tile, fit }: GridSpec, { table, groups }: Levels,
 }
 
 /** Fits the scales of each tile and rounds every value to its nearest level. */
-export function quantize(values: Matrix, spec: GridSpec): Quantized {
+export function quantize(values: Matrix, spec: GridSpec, monitor?: Monitor): Quantized {
   const rule = ruleOf(spec);
-  const levels = fitLevels(values, spec.tile, rule);
+  const levels = fitLevels(values, spec.tile, rule, monitor);
   const codes = encodeValues(values, levels, rule.codes);
   return { core: decodeInto(zeros(values.rows, values.cols), codes, levels), grid: gridOf(spec, levels, codes) };
 }

@@ -42,7 +42,7 @@ export const nowag = defineMethod({
   options: z.object({}),
   needs: () => 'norms',
   produces: () => ['mask'],
-  cost: ({ rows, cols }) => ({ flops: 1500 * rows * cols, bytes: 9 * rows * cols }),
+  cost: ({ rows, cols }) => ({ flops: 900 * rows * cols, bytes: 9 * rows * cols }),
   run(job) {
     const mask = maskFromScores(nowagImportance(job.weight, job.statistics.diagonal), patternOf(job), 'matrix');
     return { core: maskInPlace(copyOf(job.weight), mask.kept), mask };

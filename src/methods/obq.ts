@@ -1,5 +1,6 @@
 // OBQ of Optimal Brain Compression (Frantar and Alistarh, 2022): round the cheapest weight next, refitting the row.
 import { z } from 'zod';
+import { partOf } from '../base/monitor';
 import { decodeInto, fitLevels } from '../linalg/levels';
 import { zerosLike } from '../linalg/matrix';
 import { dampingOptions } from './damping';
@@ -22,7 +23,7 @@ export const obq = defineMethod({
     const { core, statistics } = coreProblem(job);
     const spec = gridSpecOf(job.layer, job);
     const rule = ruleOf(spec);
-    const levels = fitLevels(core, spec.tile, rule);
+    const levels = fitLevels(core, spec.tile, rule, partOf(job.monitor, 0, 0));
     const codes = new Uint8Array(core.data.length);
     // The loop closes exact zeros before anything moves, which keeps an earlier mask.
     const grid = { codes, levels, range: rule.codes };

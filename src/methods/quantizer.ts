@@ -49,10 +49,7 @@ export function isGgufGrid({ grid }: GridOptions): boolean {
   return FIXED_GRIDS[grid]?.groupSize !== undefined;
 }
 
-export function refuseGrid(
-  { cols }: LayerShape,
-  { bits, groupSize, options }: Request<GridOptions>,
-): string | undefined {
+function refuseGrid({ cols }: LayerShape, { bits, groupSize, options }: Request<GridOptions>): string | undefined {
   const fixed = FIXED_GRIDS[options.grid];
   if (!fixed) return undefined;
   if (bits !== DEFAULT_BITS && bits !== fixed.bits) return `grid=${options.grid} has ${fixed.bits} bits, not ${bits}`;

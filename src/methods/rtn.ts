@@ -12,8 +12,9 @@ export const rtn = defineMethod({
   options: z.object(gridOptions({ clipping: false })),
   needs: () => 'weights',
   cost: ({ rows, cols }, { options }) => ({
-    flops: (options.clipping ? CLIPPING_FLOPS : 500) * rows * cols,
+    flops: (options.clipping ? CLIPPING_FLOPS : 300) * rows * cols,
     bytes: 6 * rows * cols,
   }),
-  run: (job) => withQuantizedCore(job, quantize(job.previous?.core ?? job.weight, gridSpecOf(job.layer, job))),
+  run: (job) =>
+    withQuantizedCore(job, quantize(job.previous?.core ?? job.weight, gridSpecOf(job.layer, job), job.monitor)),
 });

@@ -3,10 +3,10 @@ import { z } from 'zod';
 import { type Monitor, partOf, silentMonitor } from '../base/monitor';
 import { cholesky, invertLower } from '../linalg/dense';
 import { columnSquares, scaleColumnsInPlace } from '../linalg/elementwise';
-import { decodeInto, fitLevels } from '../linalg/levels';
+import { fitLevels } from '../linalg/levels';
 import { copyOf, type Matrix } from '../linalg/matrix';
 import { keepLargest } from '../linalg/select';
-import { type Rounding, sweepKernels } from '../linalg/sweep';
+import type { Rounding } from '../linalg/sweep';
 import { type Damping, dampedGram, dampingOptions, sharedFactorization } from './damping';
 import { targetOptions } from './dense-target';
 import { type GridSpec, gridOf, ruleOf, warnOfOverflow } from './grid';
@@ -46,12 +46,9 @@ export function sparseGptFactor(
 /** Marks the smallest |w| / U_jj of each block, all rows pooled. The counts add up to the exact total. */
 function markBlocks(kept: Uint8Array, sparsity: number, { pivots, blocks }: SweepFactor): SweepPlan['enterBlock'] {
   const cols = pivots.length;
-  const size = (kept.length / cols) * blocks[0].end;
-  const [buffer, marks] = [new Float32Array(size), new Uint8Array(size)];
-  return ({ rows, cols: width, data }, start) => {
-    buffer.set(data);
-    const scores = { rows, cols: width, data: buffer.subarray(0, data.length) };
-    scaleColumnsInPlace(scores, pivots.subarray(start, start + width));
+  const marks = new Uint8Array((kept.length / cols) * blocks[0].end);
+  return (scores, start) => {
+    const { rows, cols: width, data } = scores;
     const remove = shareOf(sparsity, rows * (start + width)) - shareOf(sparsity, rows * start);
     keepLargest(scores, data.length, remove, marks.subarray(0, data.length));
     for (let i = 0; i < rows; i++) kept.set(marks.subarray(i * width, (i + 1) * width), i * cols + start);
@@ -72,9 +69,7 @@ export function sparseGptSweep(
     pattern.kind === 'n:m'
       ? { pruning: { kept, group: pattern.of, remove: pattern.of - pattern.keep } }
       : { pruning: { kept, group: 0, remove: 0 }, enterBlock: markBlocks(kept, pattern.sparsity, factor) };
-  const { change: core, loss } = sweep(target, factor, { ...plan, rounding }, monitor);
-  if (rounding) decodeInto(core, rounding.codes, { table: rounding.levels, tileRows: 1, groups: rounding.groups });
-  else sweepKernels().finishSweep(core, target);
+  const { core, loss } = sweep(target, factor, { ...plan, rounding }, monitor);
   return { core, mask: { kept, layout: pattern.kind === 'n:m' ? pattern : { kind: 'unstructured' } }, loss };
 }
 

@@ -5,7 +5,7 @@
 // blocks of U.
 import type { Monitor } from '../base/monitor';
 import { NotPositiveDefinite } from '../linalg/dense';
-import { diagonalOf, type Floats, type Matrix, toFloat32, zeros, zeros64 } from '../linalg/matrix';
+import { diagonalOf, type Floats, type Matrix, paddedLength, toFloat32, zeros, zeros64 } from '../linalg/matrix';
 import { factorKernels } from '../linalg/sweep';
 import { type Damping, dampedDiagonal, deadInputs, sharedFactorization } from './damping';
 import type { Statistics } from './statistics';
@@ -16,7 +16,7 @@ export const SWEEP_BLOCK = 128;
 const SMALLEST_PIVOT = { float32: 1e-5, float64: 3e-7 };
 
 export interface SweepFactor {
-  /** [in, in], in the kernels' own layout. */
+  /** [in, at least in], in the kernels' own layout. */
   readonly matrix: Matrix;
   /** 1 / U_jj */
   readonly pivots: Float64Array;
@@ -56,7 +56,7 @@ function factorize(statistics: Statistics, damping: Damping, layout: SweepLayout
       monitor.progress(0.9 * (1 - end / n));
       if (!factorRows(lower, gram, diagonal, order, start, end)) return undefined;
       for (let j = start; j < end; j++) {
-        if (!(lower.data[j * n + j] ** 2 > smallest * diagonal[order ? order[j] : j])) return undefined;
+        if (!(lower.data[j * lower.cols + j] ** 2 > smallest * diagonal[order ? order[j] : j])) return undefined;
       }
     }
     for (const { start, end } of blocks) {
@@ -66,9 +66,9 @@ function factorize(statistics: Statistics, damping: Damping, layout: SweepLayout
     return lower;
   };
 
-  let matrix = attempt(zeros(n, n), SMALLEST_PIVOT.float32);
+  let matrix = attempt(zeros(n, paddedLength(n)), SMALLEST_PIVOT.float32);
   if (!matrix) {
-    const precise = attempt(zeros64(n, n), SMALLEST_PIVOT.float64);
+    const precise = attempt(zeros64(n, paddedLength(n)), SMALLEST_PIVOT.float64);
     if (!precise) throw new NotPositiveDefinite(0);
     matrix = toFloat32(precise);
   }

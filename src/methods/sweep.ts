@@ -1,15 +1,16 @@
 // The sweep of SparseGPT and GPTQ: fix one column after another, and move its error onto those still to come.
 import type { Monitor } from '../base/monitor';
+import { decodeInto } from '../linalg/levels';
 import { copyOf, type Matrix, type Shape, zeros } from '../linalg/matrix';
-import { type Pruning, type Rounding, sweepKernels } from '../linalg/sweep';
+import { type Pruning, type Rounding, SWEEP_LANES, sweepKernels } from '../linalg/sweep';
 import type { Cost } from './method';
 import { SWEEP_BLOCK, type SweepFactor } from './sweep-factor';
 
 export interface SweepPlan {
   readonly pruning?: Pruning;
   readonly rounding?: Rounding;
-  /** Sees the updated weights of each block before it is swept, and may then write its part of the mask. */
-  enterBlock?(current: Matrix, start: number): void;
+  /** Sees w / U_jj of each block's updated weights before it is swept, and may then write its part of the mask. */
+  enterBlock?(scores: Matrix, start: number): void;
 }
 
 /** The weights of inputs that never fire are zeroed, as in the authors' code; a copy only if there are any. */
@@ -20,26 +21,40 @@ export function withoutColumns(weight: Matrix, columns: readonly number[]): Matr
   return cleared;
 }
 
-/** Returns target − result, and its loss tr(change · H · changeᵀ) under the damped H. */
+function frontOf(buffer: Float32Array, rows: number, cols: number): Matrix {
+  return { rows, cols, data: buffer.subarray(0, rows * cols) };
+}
+
+/** Returns the result, and its loss tr(D H Dᵀ) for D = target − result and the damped H. */
 export function sweep(
   target: Matrix,
   factor: SweepFactor,
   { pruning, rounding, enterBlock }: SweepPlan,
   monitor: Monitor,
-): { change: Matrix; loss: number } {
+): { core: Matrix; loss: number } {
   const { rows, cols } = target;
-  const { catchUp, sweepBlock } = sweepKernels();
-  const change = zeros(rows, cols);
-  const buffer = new Float32Array(rows * factor.blocks[0].end);
+  const { catchUp, scoreBlock, sweepBlock, finishSweep } = sweepKernels();
+  const tiles = Math.ceil(rows / SWEEP_LANES);
+  const change = zeros(tiles, cols * SWEEP_LANES);
+  const size = tiles * SWEEP_LANES * factor.blocks[0].end;
+  const [block, blockScores] = [new Float32Array(size), new Float32Array(enterBlock ? size : 0)];
   let loss = 0;
   for (const { start, end } of factor.blocks) {
     monitor.progress((start / cols) ** 2);
-    const current = { rows, cols: end - start, data: buffer.subarray(0, rows * (end - start)) };
-    catchUp(current, target, change, factor.matrix, start);
-    enterBlock?.(current, start);
-    loss += sweepBlock(change, current, target, factor.matrix, start, pruning, rounding);
+    const current = frontOf(block, tiles, (end - start) * SWEEP_LANES);
+    catchUp(change, current, target, factor.matrix, start);
+    if (enterBlock) {
+      const scores = frontOf(blockScores, rows, end - start);
+      scoreBlock(scores, current, factor.pivots.subarray(start, end));
+      enterBlock(scores, start);
+    }
+    loss += sweepBlock(change, current, rows, factor.matrix, start, pruning, rounding);
   }
-  return { change, loss };
+  const core = frontOf(change.data, rows, cols);
+  if (rounding) decodeInto(core, rounding.codes, { table: rounding.levels, tileRows: 1, groups: rounding.groups });
+  else finishSweep(change, target);
+  // A result owns all of its buffer.
+  return { core: rows % SWEEP_LANES === 0 ? core : copyOf(core), loss };
 }
 
 /** The share of the work that goes into the factorization. */

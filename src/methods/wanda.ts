@@ -68,7 +68,7 @@ export const wanda = defineMethod({
   refuse: (_, { pattern, options }) =>
     options.equalScoreShare && pattern?.kind === 'n:m' ? 'equalScoreShare cannot make an N:M pattern' : undefined,
   cost: ({ rows, cols }, { options }) => ({
-    flops: (options.equalScoreShare ? 20_000 : 1200) * rows * cols,
+    flops: (options.equalScoreShare ? 20_000 : 900) * rows * cols,
     bytes: (options.equalScoreShare ? 17 : 9) * rows * cols,
   }),
   run(job) {
