@@ -73,30 +73,30 @@ fn conjugate_row(x: &mut [f32], r: &mut [f32], p: &mut [f32], squares: &mut f64,
     length * before
 }
 
-/// A step of conjugate gradients on every row, each with its own scalars. Returns how far the loss fell.
+/// A step of conjugate gradients on every row, each with its own scalars. Lowers each row's entry of `losses`.
 #[napi(catch_unwind)]
 pub fn conjugate_step(
     mut x: Out<f32>,
     mut residual: Out<f32>,
     mut direction: Out<f32>,
     mut squares: Out<f64>,
+    mut losses: Out<f64>,
     product: In<f32>,
     kept: In<u8>,
-) -> f64 {
+) {
     let shapes = [residual.shape(), direction.shape(), product.shape()];
-    assert!(shapes == [x.shape(); 3] && kept.len() == x.len() && squares.len() == x.rows, "the shapes differ");
+    assert!(shapes == [x.shape(); 3] && kept.len() == x.len(), "the shapes differ");
+    assert!(squares.len() == x.rows && losses.len() == x.rows, "one sum per row is needed");
     let cols = x.cols.max(1);
-    let falls: Vec<f64> = parallel(|| {
+    parallel(|| {
         let written = (x.par_chunks_mut(cols), residual.par_chunks_mut(cols), direction.par_chunks_mut(cols));
-        (written, squares.par_iter_mut(), product.par_chunks(cols), kept.par_chunks(cols))
+        (written, squares.par_iter_mut(), losses.par_iter_mut(), product.par_chunks(cols), kept.par_chunks(cols))
             .into_par_iter()
-            .map(|((x, r, p), squares, product, kept)| {
-                simd().dispatch(
+            .for_each(|((x, r, p), squares, loss, product, kept)| {
+                *loss -= simd().dispatch(
                     #[inline(always)]
                     || conjugate_row(x, r, p, squares, product, kept),
-                )
-            })
-            .collect()
+                );
+            });
     });
-    falls.iter().sum()
 }

@@ -26,7 +26,7 @@ const options = z.object({
     .min(0)
     .lt(1)
     .default(1e-3)
-    .describe('With cg: the share of its residual at which a row is done.'),
+    .describe('With cg: a row is done once its residual is this share of its error.'),
   ...dampingOptions(1e-4),
   ...targetOptions,
 });

@@ -1,4 +1,5 @@
-import { describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
+import { setThreads } from '../../src/linalg/addon';
 import { gramOf } from '../../src/linalg/dense';
 import { scaleColumnsInPlace } from '../../src/linalg/elementwise';
 import { conjugateGradients } from '../../src/linalg/masked';
@@ -126,6 +127,8 @@ describe('alps', () => {
 });
 
 describeShared("alps against the authors' code", () => {
+  beforeAll(() => setThreads(1));
+
   it.each([
     ['50%', unstructured(0.5), [0.00532, 0.02949, 0.0168]],
     ['70%', unstructured(0.7), [0.01817, 0.09841, 0.05891]],

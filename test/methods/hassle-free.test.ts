@@ -1,5 +1,6 @@
-import { describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
 import { silentMonitor } from '../../src/base/monitor';
+import { setThreads } from '../../src/linalg/addon';
 import { factorGradient } from '../../src/linalg/low-rank';
 import { truncatedSvd } from '../../src/linalg/svd';
 import { resolveChain } from '../../src/methods/chain';
@@ -137,6 +138,8 @@ describe('hassle-free', () => {
 });
 
 describeShared("hassle-free against the authors' code", () => {
+  beforeAll(() => setThreads(1));
+
   it.each([32, undefined])('matches or beats its error at 2:4 and rank 16, with %s sequences', (samples) => {
     const layer = referenceLayer(REFERENCE_LAYERS[0]);
     const { error } = solve('hassle-free', layer.weight, layer.gram, { rank: 16 }, { statistics: { samples } });

@@ -1,5 +1,6 @@
-import { describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
 import { silentMonitor } from '../../src/base/monitor';
+import { setThreads } from '../../src/linalg/addon';
 import { gramOf } from '../../src/linalg/dense';
 import { maskInPlace } from '../../src/linalg/elementwise';
 import { copyOf, submatrix, zerosLike } from '../../src/linalg/matrix';
@@ -133,6 +134,15 @@ describe('optima', () => {
     expect(core).toEqual(solve('alps', weight, gram).core);
   });
 
+  it('does not stop early where one token dwarfs the rest', () => {
+    const inputs = correlatedInputs(200, 48, 3);
+    for (const j of [2, 9, 20, 33]) inputs.data[j] = 400 * j;
+    const [cg, direct] = ['cg', 'direct'].map((solver) =>
+      solve('magnitude,optima', gaussian(16, 48, 4), gramOf(inputs), { options: { solver, damping: 1e-6 } }),
+    );
+    expect(cg.error).toBeLessThan(1.01 * direct.error);
+  });
+
   it('gets part of the way by Adam', () => {
     const adam = solve('wanda,optima', weight, gram, { options: { solver: 'adam' } });
     expect(adam.error).toBeLessThan(0.95 * solve('wanda', weight, gram).error);
@@ -166,6 +176,8 @@ describe('optima', () => {
 });
 
 describeShared('optima on real layers', () => {
+  beforeAll(() => setThreads(1));
+
   it.each([0.00756, 0.03795, 0.02238].map((error, i) => [REFERENCE_LAYERS[i], error]))(
     'reaches the exact optimum of %s',
     (name, error) => {

@@ -1,4 +1,5 @@
-import { describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
+import { setThreads } from '../../src/linalg/addon';
 import { cholesky, inverseFromCholesky, multiply, transpose } from '../../src/linalg/dense';
 import { toFloat64 } from '../../src/linalg/matrix';
 import { Elimination, GroupFit, inputsOf } from '../../src/methods/group-fit';
@@ -162,6 +163,8 @@ describe('osscar', () => {
 });
 
 describeShared("osscar against the authors' code", () => {
+  beforeAll(() => setThreads(1));
+
   it('matches its error with a quarter of the inputs removed', () => {
     const layer = referenceLayer(REFERENCE_LAYERS[2]);
     expect(solve('osscar', layer.weight, layer.gram, { pattern: unstructured(0.25) }).error / 0.03678).toBeCloseTo(
