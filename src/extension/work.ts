@@ -9,6 +9,9 @@ import { asText, log } from './messages';
 
 /** Work that ends sooner than this shows no notification, which would only flash. */
 const NOTIFY_AFTER_MS = 600;
+/** Progress shares its channel with the heatmaps' tiles, so it is passed on no more often than this. */
+const REDRAW_MS = 300;
+const CURVE_POINTS = 200;
 
 export interface WorkOptions {
   readonly title: string;
@@ -22,6 +25,7 @@ export class Work implements vscode.Disposable {
   private readonly running = new Map<Control, Activity>();
   private readonly changed = new vscode.EventEmitter<void>();
   readonly onDidChange = this.changed.event;
+  private redraw?: NodeJS.Timeout;
 
   constructor(private readonly engine: Engine) {}
 
@@ -55,9 +59,13 @@ export class Work implements vscode.Disposable {
       } else if (event.kind === 'loss') {
         if (event.iteration <= (activity.curve.at(-1)?.[0] ?? -1)) activity.curve = [];
         activity.curve.push([event.iteration, event.value]);
+        if (activity.curve.length > CURVE_POINTS) activity.curve = activity.curve.filter((_, index) => index % 2 === 0);
         activity.canStopEarly = canStopEarly;
       }
-      this.changed.fire();
+      this.redraw ??= setTimeout(() => {
+        this.redraw = undefined;
+        this.changed.fire();
+      }, REDRAW_MS);
     });
     this.running.set(control, activity);
     this.changed.fire();

@@ -9,7 +9,7 @@ export function registerComparePanel(extension: vscode.Uri, documents: Documents
       const link = new WebviewLink(view.webview, 'compare', extension, documents, () => documents.active);
       const listeners = vscode.Disposable.from(
         link,
-        documents.onDidChange((what) => link.update(what)),
+        documents.onDidChange((what) => what !== 'activity' && link.update(what)),
       );
       view.onDidDispose(() => listeners.dispose());
     },
