@@ -2,11 +2,11 @@
 import { createHash } from 'node:crypto';
 import { copyFileSync, existsSync, mkdirSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { openModel } from '../../../src/models/open';
 import { formatFigure } from '../../../src/protocol/format';
 import { commandLine } from '../../support/cli';
-import { scratchFolder } from '../../support/needs';
+import { root, scratchFolder } from '../../support/needs';
 import { ComparePage } from '../pages/compare';
 import { EditorPage } from '../pages/editor';
 import { openWorkbench } from './workbench';
@@ -76,6 +76,10 @@ export function testMainJob({ checkpoint, inEditor, inTree, look = async () => {
     await open();
   });
   afterAll(() => workbench?.close());
+  afterEach(async ({ task }) => {
+    if (task.result.state !== 'fail') return;
+    await workbench.page.screenshot({ path: join(root, '.cache', 'screenshots', `failed ${task.name}.png`) });
+  });
 
   test('Prune Layer from a right-click on the heatmap', async () => {
     await editor.select(inEditor);
