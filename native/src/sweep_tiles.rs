@@ -46,8 +46,8 @@ impl Product<'_> {
             }
             for first in (0..size_of::<Lanes>() / size_of::<S::f32s>()).step_by(2) {
                 let mut sums = [[simd.splat_f32s(0.0); 2]; COLUMNS];
-                for k in 0..depth {
-                    let done = &S::as_simd_f32s(&self.done[k]).0[first..first + 2];
+                for (k, done) in self.done.iter().enumerate() {
+                    let done = &S::as_simd_f32s(done).0[first..first + 2];
                     for c in 0..COLUMNS {
                         let share = simd.splat_f32s(shares[c][k]);
                         sums[c][0] = simd.mul_add_e_f32s(done[0], share, sums[c][0]);
