@@ -23,7 +23,10 @@ function onGrid(step: Step, { gridDefaults }: Exporter): Step {
   const quantizes = step.bits !== undefined || methods.some(({ kind }) => kind === 'quantize');
   const keys = methods.flatMap(({ options }) => Object.keys(options.shape));
   if (!gridDefaults || !quantizes || !keys.includes('grid')) return step;
-  const options = Object.entries(gridDefaults.options ?? {}).filter(([key]) => keys.includes(key));
+  // An `id.key` default is for that method alone, and yields to the user's plain `key`.
+  const applies = ([id, key]: string[]): boolean =>
+    key ? step.methods.includes(id) && step.options?.[key] === undefined : keys.includes(id);
+  const options = Object.entries(gridDefaults.options ?? {}).filter(([key]) => applies(key.split('.')));
   return {
     ...step,
     bits: step.bits ?? gridDefaults.bits,

@@ -4,6 +4,7 @@ import { gguf } from '@huggingface/gguf';
 import { describe, expect, test } from 'vitest';
 import { loadTokenizer } from '../../src/data/tokenizer';
 import { exporterFor } from '../../src/engine/export/table';
+import { planExport } from '../../src/engine/exporting';
 import { ggufFile, ggufKey } from '../../src/formats/gguf/write';
 import { writeOutputFile } from '../../src/formats/output';
 import {
@@ -111,6 +112,18 @@ describe('in a named type', () => {
       'general.quantization_version': 2,
     });
     expect(tensorInfos.find(({ name }) => name === 'blk.0.ffn_down.weight').shape).toEqual([96n, 64n]);
+  });
+
+  test("the format's defaults reach the method that they name, and yield to the user's options", async () => {
+    const workspace = { model: await opened(llama), source: { lacks: () => undefined } };
+    const optionsOf = (methods, options) => {
+      const target = { path: at('planned.gguf'), format: 'gguf-q4_0', solveOnGrid: true };
+      const [{ chain }] = planExport(workspace, [{ methods, options }], target).outcome.values();
+      return chain.map(({ request }) => request.options);
+    };
+    expect(optionsOf(['rtn'])).toMatchObject([{ grid: 'q4_0', clipping: false }]);
+    expect(optionsOf(['sparsegpt', 'gptq'])).toMatchObject([{ damping: 0.01 }, { grid: 'q4_0', damping: 0.03 }]);
+    expect(optionsOf(['gptq'], { damping: 0.1 })).toMatchObject([{ damping: 0.1, clipping: true }]);
   });
 
   test('other results are rounded with a warning, and odd widths become F16', async () => {

@@ -18,6 +18,9 @@ const QUANTIZATION_VERSION = 2;
 const FILE_TYPES = { F16: 1, Q4_0: 2, Q4_1: 3, Q8_0: 7 };
 type Target = keyof typeof FILE_TYPES;
 
+/** Damping by the mean would let a few huge inputs drown the others, and any scale may be stored, not only ggml's. */
+const TUNED_GPTQ = { 'gptq.dampingMode': 'diagonal', 'gptq.damping': 0.03, 'gptq.clipping': true };
+
 const INEXACT = "The checkpoint's quantized type cannot hold the result exactly, so it was written as F16";
 
 /** The model as it is or converted; else why it cannot be, as a clause. */
@@ -119,7 +122,7 @@ function ggufExporter(target: Target | undefined, caveat: string, gridDefaults?:
 }
 
 function quantizedExporter(target: Target, bits: number): Exporter {
-  const options = { grid: target.toLowerCase(), activationOrder: true, staticGroups: true };
+  const options = { grid: target.toLowerCase(), activationOrder: true, staticGroups: true, ...TUNED_GPTQ };
   const caveat = `Every layer that was not solved on ${target}'s grid is rounded to it; zeros stay zero but save no space or time.`;
   return ggufExporter(target, caveat, { bits, groupSize: 32, options });
 }
