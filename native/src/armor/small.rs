@@ -70,7 +70,7 @@ pub fn product<S: Simd>(simd: S, c: &mut [f32], onto: Onto, a: Left, b: &[f32], 
         return smallest_product(c, onto, values, strides, b);
     }
 
-    if S::IS_SCALAR || rows % 8 != 0 || cols % S::F32_LANES != 0 {
+    if S::IS_SCALAR || !rows.is_multiple_of(8) || !cols.is_multiple_of(S::F32_LANES) {
         return any_product(c, onto, a, b, sizes);
     }
     let to = c.as_mut_ptr();
@@ -82,7 +82,7 @@ pub fn product<S: Simd>(simd: S, c: &mut [f32], onto: Onto, a: Left, b: &[f32], 
     let operands = Operands { to, from, a: values.as_ptr(), strides, b: b.as_ptr(), sizes };
     // SAFETY: the lengths were checked above, and each panel's shape divides that of c.
     unsafe {
-        if cols % (2 * S::F32_LANES) != 0 {
+        if !cols.is_multiple_of(2 * S::F32_LANES) {
             operands.by_panels::<S, 8, 1>(simd);
         } else if S::REGISTER_COUNT >= 32 {
             operands.by_panels::<S, 8, 2>(simd);
