@@ -78,6 +78,8 @@ export async function openWorkbench(folder, { theme = 'dark', settings = {}, ...
     async showView(name) {
       const tab = page.locator('.activitybar').getByRole('tab', { name });
       if ((await tab.getAttribute('aria-selected')) !== 'true') await tab.click();
+      // Else the tab's tooltip covers the view's first row.
+      await page.mouse.move(700, 3);
     },
 
     /** Loads the page, and waits for the extension, without which a checkpoint would open as text. */
