@@ -22,8 +22,9 @@ interface Measurements {
   sensitivity?: SensitivityReport;
 }
 
-function describeCalibration({ path, stats, samples, length }: Calibration): string {
+function describeCalibration({ path, stats, samples, length }: Calibration, model?: ModelSummary): string {
   if (stats) return basename(stats);
+  if (!path && model?.input !== 'text') return 'none chosen';
   const size = samples && length ? `, ${samples} × ${length} tokens` : samples ? `, ${samples} samples` : '';
   return `${path ? basename(path) : 'built-in text'}${size}`;
 }
@@ -74,7 +75,7 @@ export class CheckpointDocument implements vscode.CustomDocument {
 
   get state(): DocumentState {
     const { layers = [], evaluation } = this.revision;
-    const calibration = describeCalibration(this.recipe.calibration);
+    const calibration = describeCalibration(this.recipe.calibration, this.model);
     return { selected: this.selected, layers, evaluation, calibration, ...this.measurements };
   }
 

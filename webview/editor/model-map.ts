@@ -56,6 +56,8 @@ export class ModelMap {
   private readonly cells = new Map<string, HTMLElement>();
   private rows: Row[] = [];
   private selected?: string;
+  /** What the cells were last coloured by. */
+  private colours = '';
 
   constructor(private readonly select: (tensor: string) => void) {
     this.grid.element.addEventListener('keydown', (event) => this.press(event));
@@ -65,15 +67,26 @@ export class ModelMap {
     const layers = orderedLayers(checkpoint);
     this.element.hidden = layers.length === 0;
     this.grid.update([checkpoint.edition, layers.map(({ name }) => name)], () => this.build(checkpoint, layers));
-    this.selected = checkpoint.selected?.name;
+    this.mark(checkpoint.selected?.name);
+    const colours = JSON.stringify([metric.name, [...metric.values], metric.colourAt(0)]);
+    if (colours !== this.colours) this.paint(metric);
+    this.colours = colours;
+  }
+
+  private mark(selected?: string): void {
+    this.cells.get(this.selected ?? '')?.setAttribute('aria-selected', 'false');
+    this.selected = selected;
+    const cell = this.cells.get(selected ?? '');
+    cell?.setAttribute('aria-selected', 'true');
+    setAttributes(this.grid.element, { 'aria-activedescendant': cell?.id });
+  }
+
+  private paint(metric: Metric): void {
     for (const [name, cell] of this.cells) {
       const value = metric.values.get(name);
-      const label = `${shortName(name)}: ${metric.describe(name)}`;
-      const selected = String(name === this.selected);
-      setAttributes(cell, { title: label, 'aria-label': label, 'aria-selected': selected, 'data-value': value });
+      setAttributes(cell, { title: `${shortName(name)}: ${metric.describe(name)}`, 'data-value': value });
       cell.style.background = value === undefined ? '' : metric.colour(value);
     }
-    setAttributes(this.grid.element, { 'aria-activedescendant': this.cells.get(this.selected ?? '')?.id });
     const ramp = el('span', { class: 'ramp' });
     ramp.style.background = `linear-gradient(to right, ${[0, 0.25, 0.5, 0.75, 1].map((at) => metric.colourAt(at))})`;
     const [low, high] = metric.range;
@@ -86,6 +99,7 @@ export class ModelMap {
     const width = blocks.length || WRAP;
     this.rows = rowsOf(layers, blocks);
     this.cells.clear();
+    this.colours = '';
     this.grid.element.style.setProperty('--columns', String(width));
     const every = [1, 2, 5, 10, 20, 50].find((step) => blocks.length <= step * MOST_BLOCK_LABELS) ?? 100;
     const label = (text: string, kind: string): HTMLElement =>

@@ -75,6 +75,7 @@ export class TensorTable {
       this.heading('size', 'Shape'),
       this.heading('metric', METRIC_NAMES[metric.name]),
     ]);
+    this.grid.classList.toggle('unmeasured', metric.values.size === 0);
     this.rows.style.height = `${this.listed.length * ROW_HEIGHT}px`;
     setAttributes(this.grid, { 'aria-rowcount': this.listed.length + 1 });
     this.paint();
@@ -113,7 +114,7 @@ export class TensorTable {
       });
       row.style.top = `${index * ROW_HEIGHT}px`;
       row.style.setProperty('--swatch', value === undefined ? 'transparent' : metric.colour(value));
-      fill(row.children[2], value === undefined ? !tensor.decodable && 'unread' : metric.format(value));
+      fill(row.children[2], value !== undefined && metric.format(value));
     }
     const rows = [...this.painted.values()];
     if (rows.length === 0) fill(this.rows, el('p', { class: 'muted' }, 'No tensor matches.'));
@@ -136,7 +137,7 @@ export class TensorTable {
         ...checkpoint.menuFor(name),
       },
       el('span', { role: 'gridcell', class: 'name' }, el('bdi', {}, shortName(name))),
-      el('span', { role: 'gridcell', class: 'shape' }, formatShape(tensor, '×')),
+      el('span', { role: 'gridcell', class: 'shape' }, decodable ? formatShape(tensor, '×') : 'unreadable'),
       el('span', { role: 'gridcell', class: 'value' }),
     );
     row.addEventListener('click', () => this.select(name));

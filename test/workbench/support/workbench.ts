@@ -133,7 +133,11 @@ export async function openWorkbench(folder, { theme = 'dark', settings = {}, ...
     },
 
     async setTheme(name) {
-      started.configure({ 'workbench.colorTheme': THEMES[name] });
+      // A change to the settings file is not always noticed.
+      const label = { dark: 'Dark Modern', light: 'Light Modern', contrast: 'Dark High Contrast' }[name];
+      await workbench.command('Preferences: Color Theme');
+      await quickInput.getByPlaceholder(/Color Theme/).waitFor();
+      await workbench.pick(new RegExp(`^${label}$`), label);
       await page.locator(`.monaco-workbench.${{ dark: 'vs-dark', light: 'vs', contrast: 'hc-black' }[name]}`).waitFor();
     },
   };
