@@ -129,8 +129,11 @@ describe('a compressed model', () => {
 
   test('importance has the mask on top, between group lines and head boundaries', async () => {
     const { sparse } = prunedLayer();
-    const colours = await editor.heatmap.cellColours();
-    expect(colours.map(([red, , blue]) => blue > red).join()).toBe([...sparse.data].map((value) => value !== 0).join());
+    const { peak } = await editor.drawn();
+    const underRing = (k) =>
+      Math.abs(Math.floor(k / sparse.cols) - peak.row) <= 1 && Math.abs((k % sparse.cols) - peak.col) <= 1;
+    const isBlue = (await editor.heatmap.cellColours()).map(([red, , blue]) => blue > red);
+    expect([...sparse.data.keys()].filter((k) => !underRing(k) && isBlue[k] !== (sparse.data[k] !== 0))).toEqual([]);
 
     const geometry = await editor.heatmap.showRegion({ top: 28, left: 0, rows: 8, cols: 12 });
     const lit = async (row, col) => {
@@ -264,7 +267,8 @@ describe('an odd checkpoint', () => {
 
   test('keeps markup as text, and shows NaN as such', async () => {
     await editor.select(MARKUP);
-    expect(await colourOf(3, 5)).toEqual((await editor.drawn()).ends.invalid);
+    // Above the printed value.
+    expect(await colourOf(2.7, 5)).toEqual((await editor.drawn()).ends.invalid);
     expect(await part('non-finite').innerText()).toBe('1 value NaN or infinite');
     expect(await part('layer-name').innerText()).toBe(MARKUP);
     expect(await editor.frame.locator('img').count()).toBe(0);

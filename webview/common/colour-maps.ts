@@ -8,7 +8,7 @@ export type MapName = 'diverging' | 'importance' | 'keptOrPruned' | 'heat' | 'ma
 type Stop = [number, number, number];
 type Ramp = Record<'dark' | 'light', Stop[]>;
 
-export const MAP_SIZE = 511;
+const MAP_SIZE = 511;
 
 // biome-ignore format: a table
 const RAMPS = {

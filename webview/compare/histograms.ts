@@ -12,6 +12,7 @@ type Counted = ViewRequests['histograms']['result'];
 function drawingOf({ limit, dense, compressed }: Counted): Drawing {
   const middle = (bin: number): number => limit * ((2 * bin + 1) / dense.counts.length - 1);
   const mark = Number((0.65 * limit).toPrecision(1));
+  const tallest = Math.max(1, ...dense.counts);
   const area = (counts: number[], colour: string, opacity: number): Drawing['series'][number] => ({
     ...lineSeries(
       counts.map((count, bin) => [middle(bin), count]),
@@ -28,7 +29,8 @@ function drawingOf({ limit, dense, compressed }: Counted): Drawing {
       area(dense.counts, theme().muted, 22),
     ],
     x: { min: -limit, max: limit, ticks: [-mark, 0, mark] },
-    y: { hidden: true, min: 0 },
+    // Wrappers and low-rank parts turn pruned weights into a spike near zero, which would flatten all else.
+    y: { hidden: true, min: 0, max: 1.02 * Math.min(2 * tallest, Math.max(tallest, ...(compressed?.counts ?? []))) },
     describe: (bin) => [
       `near ${formatValue(middle(bin), 2)}`,
       `dense ${formatInteger(dense.counts[bin])}`,

@@ -29,7 +29,16 @@ function rowsOf(layers: TensorSummary[], blocks: number[]): Row[] {
     .sort(([, a], [, b]) => roleRank(a.first) - roleRank(b.first))
     .map(([kind, { first, cells }]) => {
       const unique = roles.indexOf(first.role) === roles.lastIndexOf(first.role);
-      return { label: unique ? first.role : shortName(kind).replace(/^.*\*\.?/, ''), cells };
+      return {
+        label: unique
+          ? first.role
+          : shortName(kind)
+              .replace(/^.*\*\.?/, '')
+              .split('.')
+              .slice(-2)
+              .join('.'),
+        cells,
+      };
     });
   const loose = layers.filter(({ block }) => block === undefined);
   const width = blocks.length || WRAP;

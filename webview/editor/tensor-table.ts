@@ -8,6 +8,8 @@ import { METRIC_NAMES, type Metric } from './metric';
 
 const ROW_HEIGHT = 22;
 const SPARE_ROWS = 6;
+/** Left out of a row, which has little room. */
+const BLOCK_PREFIX = /^(layers|blocks)\.(?=\d+\.)/;
 const byName = new Intl.Collator('en', { numeric: true }).compare;
 
 type Column = 'name' | 'size' | 'metric';
@@ -136,7 +138,7 @@ export class TensorTable {
         'data-tensor': name,
         ...checkpoint.menuFor(name),
       },
-      el('span', { role: 'gridcell', class: 'name' }, el('bdi', {}, shortName(name))),
+      el('span', { role: 'gridcell', class: 'name' }, el('bdi', {}, shortName(name).replace(BLOCK_PREFIX, ''))),
       el('span', { role: 'gridcell', class: 'shape' }, decodable ? formatShape(tensor, '×') : 'unreadable'),
       el('span', { role: 'gridcell', class: 'value' }),
     );
