@@ -61,5 +61,5 @@ export function shrunk(row) {
   if (row.kind !== 'layer') return { ...row, windows: 2, length: 32 };
   const { options } = row.spec;
   const fewer = options?.iterations ? { options: { ...options, iterations: 10 } } : {};
-  return { ...row, layer: { rows: 128, cols: 128 }, spec: { ...row.spec, ...fewer } };
+  return { ...row, label: `${row.label} (cut short)`, layer: square(128), spec: { ...row.spec, ...fewer } };
 }
