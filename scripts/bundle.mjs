@@ -25,7 +25,7 @@ function buildHash() {
 }
 
 async function writeRecipeSchema() {
-  const contents = `import { z } from 'zod';
+  const contents = `import * as z from 'zod';
     import { recipeSchema } from './src/protocol/recipe';
     export default z.toJSONSchema(recipeSchema, { io: 'input', target: 'draft-7' });`;
   const { outputFiles } = await build({
@@ -47,7 +47,8 @@ await Promise.all([
       'solver-worker': 'src/engine/solver-worker.ts',
       'view-worker': 'src/engine/view-worker.ts',
     },
-    define: { BUILD_HASH: JSON.stringify(buildHash()) },
+    // zod looks for `navigator`, and the extension host logs an error at any use of it.
+    define: { BUILD_HASH: JSON.stringify(buildHash()), navigator: 'undefined' },
     platform: 'node',
     target: 'node20',
     mainFields: ['module', 'main'],

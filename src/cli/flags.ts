@@ -1,7 +1,7 @@
 // The flags that several commands share, and how they become parts of a recipe.
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import type { z } from 'zod';
+import type * as z from 'zod';
 import {
   type Calibration,
   type DataSource,

@@ -1,5 +1,5 @@
 // Models, methods and results, as the protocol tells them.
-import { z } from 'zod';
+import * as z from 'zod';
 import { formatIdOf } from '../formats/packed/read';
 import { resolveChain } from '../methods/chain';
 import type { Method } from '../methods/method';

@@ -8,6 +8,7 @@ import { isSolved } from './apply';
 import { type PlannedStep, shapeOf } from './plan';
 import { flopsOfPasses, type PendingPass, pendingOf, scheduleStep } from './schedule';
 import { prepareSource } from './statistics/cached';
+import { gramBytesOf } from './statistics/source';
 import type { Workspace } from './workspace';
 
 /** Node, ONNX Runtime and its arenas. */
@@ -40,10 +41,7 @@ export function secondsFor(flops: number): number {
 
 function bytesOf({ parts, gatherFlops }: PendingPass, activationBytes: number): number {
   const jobs = parts.flatMap((part) => part.jobs);
-  const grams = parts.reduce(
-    (sum, { input }) => sum + (input ? 4 * input.layers[0].groups * input.layers[0].cols ** 2 : 0),
-    0,
-  );
+  const grams = parts.reduce((sum, { input }) => sum + (input ? gramBytesOf(input) : 0), 0);
   const solver = Math.max(
     ...jobs.map(({ tensor, chain }) => costOf(chain, shapeOf(tensor)).bytes + 16 * tensor.rows * tensor.cols),
   );

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { dirname, isAbsolute, relative, resolve, sep } from 'node:path';
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { writeAtomically } from '../base/atomic';
 import { InputError } from '../base/errors';
 import { readJson } from '../base/text';

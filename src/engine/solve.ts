@@ -16,6 +16,8 @@ import { shapeOf } from './plan';
 import { readWeight } from './weights';
 
 const CURVE_POINTS = 400;
+/** The file operations and messages that even the smallest layer takes, as flops. */
+const FLOPS_PER_LAYER = 4e8;
 
 export interface LayerTask {
   readonly tensor: ModelTensor;
@@ -36,7 +38,7 @@ export interface Solved {
 /** The flops of solving and scoring, with an allowance for reading and storing each weight. */
 export function flopsOf(tensor: ModelTensor, chain: Chain, scoredByGram: boolean): number {
   const { rows, cols } = tensor;
-  return costOf(chain, shapeOf(tensor)).flops + rows * cols * (2000 + (scoredByGram ? 4 * cols : 0));
+  return FLOPS_PER_LAYER + costOf(chain, shapeOf(tensor)).flops + rows * cols * (2000 + (scoredByGram ? 4 * cols : 0));
 }
 
 function errorOf(weight: Matrix, compressed: Matrix, statistics: readonly Statistics[] | undefined): number {

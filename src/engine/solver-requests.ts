@@ -16,7 +16,7 @@ import { validated } from './recipe-file';
 import { selectLayers } from './selection';
 import { measureSensitivity } from './sensitivity';
 import type { Call, Handlers } from './serve';
-import { cachedDenseStatistics, calibrate, prepareSource } from './statistics/cached';
+import { cachedDenseStatistics, calibrate, prepareSource, withLayersOnTheWay } from './statistics/cached';
 import { writeStatistics } from './statistics/write';
 import { Warnings } from './warnings';
 import { DENSE } from './weights';
@@ -60,7 +60,8 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
       working(recipe, call, async (workspace, monitor) => {
         if (cachedOnly && workspace.source.unavailable) return { layers: [] };
         await prepareSource(workspace, monitor);
-        if (!cachedOnly) await calibrate(workspace, selectLayers(workspace.model, layers), monitor);
+        if (!cachedOnly)
+          await calibrate(workspace, withLayersOnTheWay(workspace, selectLayers(workspace.model, layers)), monitor);
         return { layers: cachedDenseStatistics(workspace) };
       }),
 

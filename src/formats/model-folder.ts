@@ -2,7 +2,7 @@
 import { existsSync, readdirSync, type Stats, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { applyEdits, modify } from 'jsonc-parser';
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../base/errors';
 import { readJson } from '../base/text';
 import type { Checkpoint } from './checkpoint';

@@ -1,6 +1,6 @@
 // ALPS (Meng, Behdin, Wang and Mazumder, 2024): ADMM chooses the mask and the weights together, and
 // conjugate gradients polish them.
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Monitor } from '../base/monitor';
 import type { Matrix } from '../linalg/matrix';
 import { ADMM_DEFAULTS, type AdmmSettings, admmFlops, admmPrune, type Pruned } from './admm';

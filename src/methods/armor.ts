@@ -1,5 +1,5 @@
 // ARMOR (Liu, Liu, Wang, Zhao and Yang, 2026): a sparse core between two block-diagonal matrices, W ≈ A S B.
-import { z } from 'zod';
+import * as z from 'zod';
 import { partOf } from '../base/monitor';
 import type { Shape } from '../linalg/matrix';
 import { ADMM_DEFAULTS, admmFlops } from './admm';

@@ -1,5 +1,5 @@
 // Methods run one after another on a layer: who gets which setting, what may follow what, and the run itself.
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { InputError } from '../base/errors';
 import { type Monitor, partOf } from '../base/monitor';
 import { didYouMean } from '../base/suggest';

@@ -1,5 +1,5 @@
 // Numerical trouble with H, handled once for every method that factors it.
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../base/errors';
 import type { Monitor } from '../base/monitor';
 import { NotPositiveDefinite } from '../linalg/dense';

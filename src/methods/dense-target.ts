@@ -1,5 +1,5 @@
 // Aiming at the dense model's output, so that a layer also repairs the damage done upstream of it.
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Monitor } from '../base/monitor';
 import { cholesky, multiply, solveRowsInPlace } from '../linalg/dense';
 import { addScaledInPlace, subtract } from '../linalg/elementwise';

@@ -1,5 +1,5 @@
 // GPTQ (Frantar, Ashkboos, Hoefler and Alistarh, 2022): round column by column, and pass each error on.
-import { z } from 'zod';
+import * as z from 'zod';
 import { partOf } from '../base/monitor';
 import { decodeInto, emptyLevels, fitLevels } from '../linalg/levels';
 import { reordered } from '../linalg/sweep';

@@ -1,6 +1,6 @@
 // HASSLE-free (Makni, Behdin, Xu, Ponomareva and Mazumder, 2025): W ≈ S + B A under the full Gram matrix, by pruning
 // W − B A and fitting the factors to W − S in turn. Damping, start and step sizes are those of the authors' code.
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Monitor, partOf, silentMonitor } from '../base/monitor';
 import { choleskyInPlace, multiply, multiplyInto } from '../linalg/dense';
 import { addScaledInPlace, columnSquares, maskInPlace } from '../linalg/elementwise';

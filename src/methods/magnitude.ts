@@ -1,5 +1,5 @@
 // Magnitude pruning (Han, Pool, Tran and Dally, 2015): remove the weights of smallest |W|.
-import { z } from 'zod';
+import * as z from 'zod';
 import { maskInPlace } from '../linalg/elementwise';
 import { copyOf } from '../linalg/matrix';
 import { defineMethod, HALF_SPARSE, patternOf } from './method';

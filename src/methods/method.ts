@@ -1,4 +1,4 @@
-import type { z } from 'zod';
+import type * as z from 'zod';
 import type { Monitor } from '../base/monitor';
 import type { Matrix } from '../linalg/matrix';
 import type { Pattern } from './pattern';

@@ -1,5 +1,5 @@
 // NoWag-P (Liu, Chakrabarti, Li, Wang, Zhao and Yang, 2025): rank the whole matrix after normalising it.
-import { z } from 'zod';
+import * as z from 'zod';
 import { columnSquares, maskInPlace, rowDots, scaleColumnsInPlace, scaleRowsInPlace } from '../linalg/elementwise';
 import { copyOf, type Matrix } from '../linalg/matrix';
 import { defineMethod, HALF_SPARSE, patternOf } from './method';

@@ -1,5 +1,5 @@
 // ExactOBS of Optimal Brain Compression (Frantar and Alistarh, 2022): prune one weight at a time, refitting the row.
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Monitor, partOf } from '../base/monitor';
 import { copyOf, type Matrix } from '../linalg/matrix';
 import { keepLargest } from '../linalg/select';

@@ -1,5 +1,5 @@
 // OBQ of Optimal Brain Compression (Frantar and Alistarh, 2022): round the cheapest weight next, refitting the row.
-import { z } from 'zod';
+import * as z from 'zod';
 import { partOf } from '../base/monitor';
 import { decodeInto, fitLevels } from '../linalg/levels';
 import { zerosLike } from '../linalg/matrix';

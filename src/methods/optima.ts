@@ -1,6 +1,6 @@
 // OPTIMA (Mozaffari, Kushnir, Mehri Dehnavi and Yazdanbakhsh, 2025): the least-squares weights on a given mask.
 // The optimum does not depend on the solver, so conjugate gradients stand in for the authors' rAPDHG.
-import { z } from 'zod';
+import * as z from 'zod';
 import { Adam } from '../linalg/adam';
 import { choleskyInPlace, multiply, multiplyInto, solveRowsInPlace } from '../linalg/dense';
 import { addScaledInPlace, dot, maskInPlace, subtract } from '../linalg/elementwise';

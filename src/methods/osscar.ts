@@ -1,6 +1,6 @@
 // OSSCAR (Meng, Ibrahim, Behdin, Hazimeh, Ponomareva and Mazumder, 2024): remove whole neurons, heads or channels
 // by greedy search with optional swaps, refitting the rest. The rankings are those of the authors' code.
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Monitor, partOf } from '../base/monitor';
 import { choleskyInPlace, inverseFromCholesky, multiply, transpose } from '../linalg/dense';
 import { columnSquares, maskInPlace } from '../linalg/elementwise';

@@ -1,5 +1,5 @@
 // What rtn, gptq and obq have in common: the choice of grid, and what is quantized after an earlier step.
-import { z } from 'zod';
+import * as z from 'zod';
 import { multiplyInto, transpose } from '../linalg/dense';
 import { maskInPlace } from '../linalg/elementwise';
 import { conjugateGradients } from '../linalg/masked';

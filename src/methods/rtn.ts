@@ -1,5 +1,5 @@
 // Round to nearest: the baseline of the GPTQ paper (Frantar, Ashkboos, Hoefler and Alistarh, 2022).
-import { z } from 'zod';
+import * as z from 'zod';
 import { CLIPPING_FLOPS, quantize } from './grid';
 import { defineMethod } from './method';
 import { gridOptions, gridSpecOf, QUANTIZER, withQuantizedCore } from './quantizer';

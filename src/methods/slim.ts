@@ -1,6 +1,6 @@
 // SLiM (Mozaffari, Yazdanbakhsh and Mehri Dehnavi, 2025): quantize, prune, and cancel the saliency-weighted error
 // with factors from one SVD. The error is W − W_c, as in Eq. 11; Algorithm 2 has the opposite sign.
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../base/errors';
 import { multiplyInto } from '../linalg/dense';
 import { maskInPlace, subtract } from '../linalg/elementwise';

@@ -1,6 +1,6 @@
 // SpaRC, the compressor of RA-SpaRC (anonymous ICLR submission): split one parameter budget between a low-rank and
 // a sparse part. The paper compresses gradients; applying it to the weights is an extension.
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Monitor, partOf } from '../base/monitor';
 import { addScaledInPlace, maskInPlace, subtract } from '../linalg/elementwise';
 import { pinEntries } from '../linalg/low-rank';

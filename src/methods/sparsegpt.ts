@@ -1,5 +1,5 @@
 // SparseGPT (Frantar and Alistarh, 2023): choose the mask while sweeping, from the weights as updated so far.
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Monitor, partOf, silentMonitor } from '../base/monitor';
 import { cholesky, invertLower } from '../linalg/dense';
 import { columnSquares, scaleColumnsInPlace } from '../linalg/elementwise';

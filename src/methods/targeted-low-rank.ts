@@ -1,6 +1,6 @@
 // Targeted low-rank refinement (Shen, Tang, Luo, Sun, Hu and Cao, 2025): move the kept weights so that L = W − S
 // is close to rank k. This is matrix completion: L is pinned to W off the mask, and free on it.
-import { z } from 'zod';
+import * as z from 'zod';
 import { Adam } from '../linalg/adam';
 import { multiplyInto } from '../linalg/dense';
 import { addScaledInPlace, maskInPlace, subtract } from '../linalg/elementwise';

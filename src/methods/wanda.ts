@@ -1,5 +1,5 @@
 // Wanda (Sun, Liu, Bair and Kolter, 2023): in each row, remove the weights of smallest |W| · ‖x‖.
-import { z } from 'zod';
+import * as z from 'zod';
 import { maskInPlace, scaleColumnsInPlace } from '../linalg/elementwise';
 import { copyOf, type Matrix, rowsOf } from '../linalg/matrix';
 import { keepLargest } from '../linalg/select';

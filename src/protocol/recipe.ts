@@ -1,5 +1,5 @@
 // The step log. Saved as <checkpoint>.sparselens.json, it is a stored format: version 1 must always open.
-import { z } from 'zod';
+import * as z from 'zod';
 
 export const RECIPE_VERSION = 1;
 export const RECIPE_SUFFIX = '.sparselens.json';

@@ -1,7 +1,7 @@
 // How a model wants its images, from its input, its preprocessor_config.json and the user's options.
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../../base/errors';
 import { readJsonObject } from '../../base/text';
 import { describeInput, type ModelInput } from '../feed';

@@ -7,7 +7,7 @@ import { Shares } from '../progress';
 import { byStage } from '../schedule';
 import { DENSE, type Handles } from '../weights';
 import type { Workspace } from '../workspace';
-import type { Input } from './source';
+import { gramBytesOf, type Input } from './source';
 
 export function storeStatistics(
   { cache, source }: Workspace,
@@ -71,4 +71,22 @@ export async function calibrate(workspace: Workspace, layers: readonly ModelTens
   for (const [index, inputs] of stages.entries()) {
     await statisticsOf(workspace, inputs, DENSE, shares.next(costs[index], 'Calibrating'));
   }
+}
+
+/** Statistics that were not asked for are gathered on the way only if all of them take no more than this. */
+const ON_THE_WAY_BYTES = 1e9;
+
+/** `layers`, and those that a pass to them goes by, so that the next layer the user picks needs no pass of its own. */
+export function withLayersOnTheWay(
+  { model, source }: Workspace,
+  layers: readonly ModelTensor[],
+): readonly ModelTensor[] {
+  const last = source.inputsOf(layers).at(-1)?.stage;
+  if (!source.runsModel || last === undefined) return layers;
+  const passed = source
+    .inputsOf(model.tensors.filter(({ compressible }) => compressible))
+    .filter(({ stage }) => stage <= last);
+  const fits = passed.reduce((sum, input) => sum + gramBytesOf(input), 0) <= ON_THE_WAY_BYTES;
+  const others = passed.filter(({ stage }) => fits || stage === last).flatMap((input) => input.layers);
+  return [...new Set([...layers, ...others])];
 }

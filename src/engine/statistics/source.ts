@@ -13,6 +13,10 @@ export interface Input {
   readonly id: string;
 }
 
+export function gramBytesOf({ layers: [{ groups, cols }] }: Input): number {
+  return 4 * groups * cols * cols;
+}
+
 /** Where statistics come from: a run of the model, or a user's file. */
 export interface StatisticsSource {
   /** True if the user gave data or a file, rather than leaving it to the default. */

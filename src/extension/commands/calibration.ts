@@ -65,6 +65,11 @@ async function askData(
   return reading && { path, ...reading };
 }
 
+/** Only a model of text has calibration data by default. */
+export function lacksData({ model, recipe: { calibration } }: OpenDocument): boolean {
+  return model.input !== 'text' && !calibration.path && !calibration.stats;
+}
+
 /** Returns true if the user chose something. The steps so far are run again on it. */
 export async function chooseCalibration(services: Services, argument: Argument): Promise<boolean> {
   const document = documentOf(services, argument);
@@ -88,8 +93,7 @@ export async function chooseCalibration(services: Services, argument: Argument):
 
 export const calibrateLayer: Command = async (services, argument, selection) => {
   const document = documentOf(services, argument);
-  const { path, stats } = document.recipe.calibration;
-  if (document.model.input !== 'text' && !path && !stats && !(await chooseCalibration(services, { document }))) return;
+  if (lacksData(document) && !(await chooseCalibration(services, { document }))) return;
   await calibrate(document, layersOf(document, argument, selection));
 };
 

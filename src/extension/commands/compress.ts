@@ -4,10 +4,10 @@ import { formatBytes, formatDuration } from '../../protocol/format';
 import type { Recipe, Step } from '../../protocol/recipe';
 import type { LayerState, MethodInfo } from '../../protocol/reports';
 import { setting } from '../engine';
-import { findStatistics } from '../measure';
+import { calibrate, findStatistics } from '../measure';
 import { asText } from '../messages';
 import { describeStep } from '../views/steps-tree';
-import { chooseCalibration } from './calibration';
+import { chooseCalibration, lacksData } from './calibration';
 import { type Argument, type Command, documentOf, layersOf, type OpenDocument, type Services } from './context';
 import { askStep, type Offer } from './step-form';
 
@@ -32,6 +32,10 @@ function offersFor(methods: readonly MethodInfo[], earlier: readonly LayerState[
       remark:
         earlier.length === 0 ? undefined : asText(`${buildsOn(method, earlier) ? 'builds on' : 'replaces'} ${present}`),
     }));
+}
+
+function isCalibrated({ state }: OpenDocument, layer: string): boolean {
+  return state.statistics.some(({ name }) => name === layer);
 }
 
 /** Before a long run, shows its time and memory. Returns false if the user backs out. */
@@ -67,9 +71,7 @@ async function addStep(
   const asked = given ?? (await askStep(form, asText(`${verb} ${subject}`), offers, services.context.globalState));
   if (!asked) return;
   const first = methods.find(({ id }) => id === asked.methods[0]);
-  const { path, stats } = document.recipe.calibration;
-  const lacksData = document.model.input !== 'text' && !path && !stats;
-  if (lacksData && !given && first?.needs.some((need) => need !== 'weights')) {
+  if (lacksData(document) && !given && first?.needs.some((need) => need !== 'weights')) {
     if (!(await chooseCalibration(services, { document }))) return;
   }
   const step: Step = {
@@ -83,6 +85,8 @@ async function addStep(
   const withStep = (recipe: Recipe): Recipe => ({ ...recipe, steps: [...recipe.steps, step] });
   if (!given && !(await confirmed(document, withStep(document.recipe), title))) return;
   if (layers?.length === 1) document.select(layers[0]);
+  if (layers && !lacksData(document) && !layers.every((name) => isCalibrated(document, name)))
+    await calibrate(document, layers);
   await document.edit(withStep, { title, canStopEarly: layers?.length === 1 });
   await findStatistics(document);
 }

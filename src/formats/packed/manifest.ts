@@ -1,5 +1,5 @@
 // What a packed file says of itself, and the parts that follow from that. docs/packed-format.md is the specification.
-import { z } from 'zod';
+import * as z from 'zod';
 import { indexBits, packedBytes } from '../../linalg/bits';
 import type { Shape } from '../../linalg/matrix';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../../base/errors';
 import type { StoredTensor } from '../checkpoint';
 import { type InputFile, truncatedHeader } from '../input-file';

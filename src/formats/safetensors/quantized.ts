@@ -1,6 +1,6 @@
 // Weights stored as codes beside their scales: FP8, and compressed-tensors' packed and plain integers.
 // Each is presented as one tensor, `<module>.weight`, with w = (code − zero point) · scale.
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../../base/errors';
 import { applyScalesInPlace, unpackFieldsInto } from '../../linalg/codec';
 import { transpose } from '../../linalg/dense';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../../base/errors';
 
 export type Values = Readonly<Record<string, unknown>>;

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Part } from '../transformer/spec';
 import type { Config } from './config';
 import { type Family, readSizes } from './family';

@@ -1,6 +1,5 @@
 // What a user does in the workbench: open, right-click, pick, undo.
 import { join } from 'node:path';
-import { expect } from 'vitest';
 import { root } from '../../../scripts/run.mjs';
 import { startWorkbench } from '../../../tools/vscode/workbench.mjs';
 
@@ -71,7 +70,9 @@ export async function openWorkbench(folder, { theme = 'dark', settings = {}, ...
     /** The row of a tree, scrolled into view. */
     async findRow(title, label) {
       const found = (labels) => labels.some((text) => label.test(text));
-      await expect.poll(async () => found(await workbench.scanTree(title, found))).toBe(true);
+      for (const deadline = Date.now() + 60_000; !found(await workbench.scanTree(title, found)); ) {
+        if (Date.now() > deadline) throw new Error(`No row of ${title} matches ${label}.`);
+      }
       return workbench.treeRow(title, label);
     },
 
