@@ -122,8 +122,8 @@ describe('in a named type', () => {
       return chain.map(({ request }) => request.options);
     };
     expect(optionsOf(['rtn'])).toMatchObject([{ grid: 'q4_0', clipping: false }]);
-    expect(optionsOf(['sparsegpt', 'gptq'])).toMatchObject([{ damping: 0.01 }, { grid: 'q4_0', damping: 0.03 }]);
-    expect(optionsOf(['gptq'], { damping: 0.1 })).toMatchObject([{ damping: 0.1, clipping: true }]);
+    expect(optionsOf(['sparsegpt', 'gptq'])).toMatchObject([{ damping: 0.01 }, { grid: 'q4_0', damping: 0.1 }]);
+    expect(optionsOf(['gptq'], { damping: 0.2 })).toMatchObject([{ damping: 0.2, clipping: true }]);
   });
 
   test('other results are rounded with a warning, and odd widths become F16', async () => {

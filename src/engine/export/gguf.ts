@@ -19,7 +19,7 @@ const FILE_TYPES = { F16: 1, Q4_0: 2, Q4_1: 3, Q8_0: 7 };
 type Target = keyof typeof FILE_TYPES;
 
 /** Damping by the mean would let a few huge inputs drown the others, and any scale may be stored, not only ggml's. */
-const TUNED_GPTQ = { 'gptq.dampingMode': 'diagonal', 'gptq.damping': 0.03, 'gptq.clipping': true };
+const TUNED_GPTQ = { 'gptq.dampingMode': 'diagonal', 'gptq.damping': 0.1, 'gptq.clipping': true };
 
 const INEXACT = "The checkpoint's quantized type cannot hold the result exactly, so it was written as F16";
 
