@@ -3,6 +3,7 @@ import { InputError } from '../base/errors';
 import { aimingLink, type Chain, needOf, partsAfter, refusalOf, resolveChain } from '../methods/chain';
 import type { LayerShape } from '../methods/method';
 import type { Pattern } from '../methods/pattern';
+import type { Part } from '../methods/result';
 import type { Model, ModelTensor } from '../models/model';
 import type { Step } from '../protocol/recipe';
 import type { Plan, PlannedLayer } from './export/exporter';
@@ -47,14 +48,17 @@ function inputsOf(step: Step, chain: Chain, source: StatisticsSource): PlannedSt
   return step.inputs === 'blocks' ? 'blocks' : 'layers';
 }
 
-function refusalFor(tensor: ModelTensor, chain: Chain, source: StatisticsSource): string | undefined {
+function refusalFor(
+  tensor: ModelTensor,
+  chain: Chain,
+  parts: readonly Part[],
+  source: StatisticsSource,
+): string | undefined {
   if (!tensor.real || tensor.rows * tensor.cols === 0) return 'it holds no weights';
   if (needOf(chain) === 'weights') return refusalOf(chain, shapeOf(tensor));
-  const joinsRows = chain.some(
-    ({ method, request }) =>
-      method.patterns.includes('structured') ||
-      method.produces(request).some((part) => part !== 'mask' && part !== 'grid'),
-  );
+  const joinsRows =
+    parts.some((part) => part !== 'mask' && part !== 'grid') ||
+    chain.some(({ method }) => method.patterns.includes('structured'));
   if (tensor.groups > 1 && joinsRows) return 'a grouped convolution can only be pruned weight by weight or quantized';
   return source.lacks(tensor) ?? refusalOf(chain, shapeOf(tensor, tensor.groups));
 }
@@ -84,7 +88,7 @@ export function planStep(
     }
     const before = step.fromDense ? undefined : planned.get(name);
     const after = partsOrRefusal(chain, before);
-    const refusal = typeof after === 'string' ? after : refusalFor(tensor, chain, source);
+    const refusal = typeof after === 'string' ? after : refusalFor(tensor, chain, after, source);
     if (refusal !== undefined || typeof after === 'string') {
       refusals.push(`Cannot compress ${name}: ${refusal}.`);
       warnings.add(`Left as it is: ${refusal}.`, name);
@@ -97,7 +101,7 @@ export function planStep(
   return { step, chain, layers, inputs, warnings: warnings.list() };
 }
 
-function partsOrRefusal(chain: Chain, before: PlannedLayer | undefined): PlannedLayer['parts'] | string {
+function partsOrRefusal(chain: Chain, before: PlannedLayer | undefined): Part[] | string {
   try {
     return partsAfter(chain, before?.parts ?? []);
   } catch (error) {

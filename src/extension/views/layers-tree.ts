@@ -5,6 +5,9 @@ import { type Arrangement, type LayerNode, layerNodes } from './layer-nodes';
 
 const ARRANGEMENT_KEY = 'layersArrangement';
 
+/** The first row, until there are sensitivities to show. */
+const MEASURE: LayerNode = { id: 'measure', label: 'Measure sensitivity…', tensors: [] };
+
 /** A meter that is as full as `share`, in a colour that reads on dark and light themes. */
 function meter(share: number): vscode.Uri {
   const height = Math.max(1, 14 * share).toFixed(1);
@@ -61,8 +64,7 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
     this.highest = Math.max(0, ...(sensitivity?.layers.map((layer) => layer.sensitivity) ?? []));
     this.view.description =
       roots.length > 0 || filter ? [`by ${sort}`, filter && `"${filter}"`].filter(Boolean).join(', ') : undefined;
-    this.view.message =
-      roots.length > 0 && !measured ? 'Find the fragile layers with Measure Sensitivity, above.' : undefined;
+    if (roots.length > 0 && !measured) roots.unshift(MEASURE);
     // A mere change of selection must not rebuild the rows: VS Code would lose those that a menu is open on.
     if (JSON.stringify(roots) !== JSON.stringify(this.roots)) {
       this.roots = roots;
@@ -104,6 +106,10 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
 
   getTreeItem(node: LayerNode): vscode.TreeItem {
     const { id, label, tensors, children, sensitivity, result } = node;
+    if (id === MEASURE.id) {
+      const command = { command: 'sparselens.measureSensitivity', title: label };
+      return { id, label, command, tooltip: 'Find the fragile layers', iconPath: new vscode.ThemeIcon('pulse') };
+    }
     const item = new vscode.TreeItem(label, vscode.TreeItemCollapsibleState[children ? 'Collapsed' : 'None']);
     const compressed = (children ?? [node]).filter((layer) => layer.result).length;
     const done = result
