@@ -1,46 +1,29 @@
 // Runs a recipe's steps over the unchanged checkpoint.
 import type { Monitor } from '../base/monitor';
 import { partOf } from '../base/monitor';
-import { aimingLink } from '../methods/chain';
 import type { Handle, LayerState, ModelState } from '../protocol/reports';
 import { allocate } from './allocate';
 import type { PlannedStep } from './plan';
 import { Shares } from './progress';
-import { flopsOfPasses, type LayerJob, type PendingPass, pendingOf, reportKeyOf, scheduleStep } from './schedule';
-import { type LayerTask, solveLayer } from './solve';
-import { prepareSource, statisticsOf, storeStatistics } from './statistics/cached';
-import type { Input } from './statistics/source';
+import { flopsOfPasses, type LayerJob, pendingOf, reportKeyOf, scheduleStep } from './schedule';
+import { solveLayer } from './solve';
+import { prepareSource } from './statistics/cached';
+import { type Gathered, gatherFor } from './statistics/for-pass';
 import { loadResult } from './stored';
 import { Warnings } from './warnings';
 import type { Handles } from './weights';
 import type { Workspace } from './workspace';
+
+/** Of a step's progress, where it allocates. */
+const ALLOCATION_SHARE = 0.5;
 
 interface StoredReport {
   readonly state: LayerState;
   readonly warnings: readonly string[];
 }
 
-type Gathered = Pick<LayerTask, 'statistics' | 'aims'>;
-
 export function isSolved({ cache }: Workspace, { key }: LayerJob): boolean {
   return cache.has(key) && cache.get(reportKeyOf(key)) !== undefined;
-}
-
-export async function gatherFor(
-  workspace: Workspace,
-  { upstream, parts }: PendingPass,
-  monitor: Monitor,
-): Promise<Gathered[]> {
-  const { source } = workspace;
-  const inputs = parts.flatMap(({ input }): Input[] => (input ? [input] : []));
-  if (inputs.length === 0) return [{}];
-  const aiming = aimingLink(parts[0].jobs[0].chain);
-  if (!aiming || !source.gatherAimed) {
-    return (await statisticsOf(workspace, inputs, upstream, monitor)).map((statistics) => ({ statistics }));
-  }
-  const aimed = await source.gatherAimed(inputs, upstream, !aiming.method.ownDenseTarget, monitor);
-  for (const [index, input] of inputs.entries()) storeStatistics(workspace, input, upstream, aimed[index].statistics);
-  return aimed;
 }
 
 /** Counts a method's calls of `shouldStop`, so that a stop can be recorded and replayed. */
@@ -91,9 +74,10 @@ async function runStep(
   results: Map<string, Handle>,
   monitor: Monitor,
 ): Promise<number | undefined> {
-  const passes = scheduleStep(workspace, planned, results, await allocate(workspace, planned, partOf(monitor, 0, 0)));
+  const allocated = await allocate(workspace, planned, partOf(monitor, 0, ALLOCATION_SHARE));
+  const passes = scheduleStep(workspace, planned, results, allocated);
   const pending = pendingOf(workspace, passes, (job) => isSolved(workspace, job));
-  const shares = new Shares(monitor, flopsOfPasses(pending));
+  const shares = new Shares(allocated ? partOf(monitor, ALLOCATION_SHARE, 1) : monitor, flopsOfPasses(pending));
   let stoppedAt: number | undefined;
   for (const pass of pending) {
     const gathered = await gatherFor(workspace, pass, shares.next(pass.gatherFlops, 'Calibrating'));

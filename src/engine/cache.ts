@@ -23,7 +23,7 @@ export function keyOf(...causes: unknown[]): string {
     .slice(0, 32);
 }
 
-export function defaultCacheFolder(): string {
+function defaultCacheFolder(): string {
   const { SPARSELENS_CACHE, XDG_CACHE_HOME, LOCALAPPDATA } = process.env;
   if (SPARSELENS_CACHE) return SPARSELENS_CACHE;
   if (process.platform === 'darwin') return join(homedir(), 'Library', 'Caches', 'sparselens');

@@ -1,43 +1,16 @@
 import type { Monitor } from '../base/monitor';
-import { threadCount } from '../linalg/addon';
-import { multiplyInto } from '../linalg/dense';
-import { zeros } from '../linalg/matrix';
 import { costOf } from '../methods/chain';
 import type { Estimate, Handle } from '../protocol/reports';
 import { isSolved } from './apply';
 import { type PlannedStep, shapeOf } from './plan';
 import { flopsOfPasses, type PendingPass, pendingOf, scheduleStep } from './schedule';
+import { secondsFor } from './speed';
 import { prepareSource } from './statistics/cached';
 import { gramBytesOf } from './statistics/source';
 import type { Workspace } from './workspace';
 
 /** Node, ONNX Runtime and its arenas. */
 const RUNTIME_BYTES = 500e6;
-/** The share of a square GEMM's rate that whole runs reach. */
-const EFFICIENCY = 0.7;
-
-const rates = new Map<number, number>();
-
-/** This machine's float32 GEMM rate in flops a second, measured once for each thread count. */
-function gemmRate(): number {
-  const size = 512;
-  const measure = (): number => {
-    const [product, factor] = [zeros(size, size), zeros(size, size)];
-    const times = Array.from({ length: 6 }, () => {
-      const started = performance.now();
-      multiplyInto(product, factor, factor);
-      return performance.now() - started;
-    });
-    return (2 * size ** 3) / (Math.min(...times) / 1000);
-  };
-  const rate = rates.get(threadCount()) ?? measure();
-  rates.set(threadCount(), rate);
-  return rate;
-}
-
-export function secondsFor(flops: number): number {
-  return flops > 0 ? flops / (EFFICIENCY * gemmRate()) : 0;
-}
 
 function bytesOf({ parts, gatherFlops }: PendingPass, activationBytes: number): number {
   const jobs = parts.flatMap((part) => part.jobs);

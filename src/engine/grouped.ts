@@ -1,6 +1,6 @@
 // A grouped convolution is solved one group of rows at a time, since each group has inputs of its own.
 import { InputError } from '../base/errors';
-import { type Floats, type Matrix, rowsOf, stackRows } from '../linalg/matrix';
+import { type Floats, groupOfRows, stackRows } from '../linalg/matrix';
 import type { Compressed, Grid } from '../methods/result';
 
 type Values = Floats | Uint8Array;
@@ -38,10 +38,6 @@ export function joinGroups(groups: readonly Compressed[]): Compressed {
         first.core.rows,
       ),
   };
-}
-
-export function groupOfRows(a: Matrix, group: number, groups: number): Matrix {
-  return rowsOf(a, (group * a.rows) / groups, ((group + 1) * a.rows) / groups);
 }
 
 /** One group's part of an earlier result, which no method builds on further once it is quantized. */

@@ -40,7 +40,7 @@ export function shapeOf({ rows, cols, role, headSize, kernelSize }: ModelTensor,
 }
 
 function inputsOf(step: Step, chain: Chain, source: StatisticsSource): PlannedStep['inputs'] {
-  const needed = needOf(chain) !== 'weights' || step.allocate === 'owl';
+  const needed = needOf(chain) !== 'weights' || (step.allocate ?? 'uniform') !== 'uniform';
   if (!needed && !source.chosen && !(step.inputs && !source.unavailable)) return undefined;
   if (source.unavailable) throw new InputError(`${step.methods.join(',')} needs to calibrate. ${source.unavailable}`);
   if (!aimingLink(chain)) return source.runsModel ? (step.inputs ?? 'blocks') : 'dense';

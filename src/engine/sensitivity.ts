@@ -7,18 +7,18 @@ import { divergences } from '../linalg/logits';
 import { copyOf, type Matrix } from '../linalg/matrix';
 import { denseOf } from '../methods/result';
 import { energy, relativeError } from '../methods/statistics';
-import type { Calibration, Step } from '../protocol/recipe';
+import type { Step } from '../protocol/recipe';
 import type { Sensitivity, SensitivityReport } from '../protocol/reports';
-import { gatherFor } from './apply';
 import { keyOf } from './cache';
 import { describePattern } from './describe';
-import { secondsFor } from './estimate';
 import { type PlannedStep, planStep } from './plan';
 import { Shares } from './progress';
 import { samplesFor } from './samples';
 import { flopsOfPasses, type LayerJob, pendingOf, scheduleStep } from './schedule';
 import { solveLayer } from './solve';
+import { secondsFor } from './speed';
 import { prepareSource } from './statistics/cached';
+import { gatherFor } from './statistics/for-pass';
 import { Stream } from './stream';
 import { DENSE } from './weights';
 import type { Workspace } from './workspace';
@@ -74,19 +74,18 @@ function settingOf({ chain }: PlannedStep): string {
 }
 
 export interface SensitivityRequest {
-  readonly calibration: Calibration;
   readonly step?: Partial<Step>;
   readonly thorough?: boolean;
   readonly cachedOnly?: boolean;
-  onMeasured(layer: Sensitivity): void;
+  onMeasured?(layer: Sensitivity): void;
 }
 
 export async function measureSensitivity(
   workspace: Workspace,
-  { calibration, step, thorough, cachedOnly, onMeasured }: SensitivityRequest,
+  { step, thorough, cachedOnly, onMeasured }: SensitivityRequest,
   monitor: Monitor,
 ): Promise<Omit<SensitivityReport, 'warnings'>> {
-  const { model, cache, source } = workspace;
+  const { model, cache, source, calibration } = workspace;
   const methods = step?.methods ?? [source.unavailable ? 'magnitude' : 'wanda'];
   const planned = planStep(model, { ...step, methods, inputs: 'dense' }, source);
   if (planned.inputs && planned.inputs !== 'dense')
@@ -101,7 +100,7 @@ export async function measureSensitivity(
   const record = ({ tensor: { name } }: LayerJob, sensitivity: number | undefined): boolean => {
     if (sensitivity === undefined) return false;
     measured.set(name, sensitivity);
-    onMeasured({ name, sensitivity });
+    onMeasured?.({ name, sensitivity });
     return true;
   };
   const passes = scheduleStep(workspace, planned, new Map());

@@ -1,17 +1,16 @@
 // One layer: run the chain, score the result, and report.
 import { type Monitor, partOf } from '../base/monitor';
-import { subtract } from '../linalg/elementwise';
-import type { Matrix } from '../linalg/matrix';
+import { groupOfRows } from '../linalg/matrix';
 import { type Chain, costOf, needOf, runChain } from '../methods/chain';
 import { deadInputs } from '../methods/damping';
 import type { Aim } from '../methods/dense-target';
 import { type Compressed, denseOf, partsOf, sparsityOf } from '../methods/result';
-import { energy, relativeError, type Statistics } from '../methods/statistics';
+import { layerError, type Statistics } from '../methods/statistics';
 import { bitsPerWeight } from '../methods/storage';
 import type { Model, ModelTensor } from '../models/model';
 import type { LayerReport } from '../protocol/reports';
 import { describeStructure } from './describe';
-import { groupOfResult, groupOfRows, joinGroups } from './grouped';
+import { groupOfResult, joinGroups } from './grouped';
 import { shapeOf } from './plan';
 import { readWeight } from './weights';
 
@@ -39,13 +38,6 @@ export interface Solved {
 export function flopsOf(tensor: ModelTensor, chain: Chain, scoredByGram: boolean): number {
   const { rows, cols } = tensor;
   return FLOPS_PER_LAYER + costOf(chain, shapeOf(tensor)).flops + rows * cols * (2000 + (scoredByGram ? 4 * cols : 0));
-}
-
-function errorOf(weight: Matrix, compressed: Matrix, statistics: readonly Statistics[] | undefined): number {
-  const total = (a: Matrix): number =>
-    statistics?.reduce((sum, { gram }, group) => sum + energy(groupOfRows(a, group, statistics.length), gram), 0) ??
-    energy(a);
-  return relativeError(total(subtract(weight, compressed)), total(weight));
 }
 
 function warnAbout(statistics: readonly Statistics[], chain: Chain, monitor: Monitor): void {
@@ -101,7 +93,11 @@ export function solveLayer(
     name: tensor.name,
     method: chain.map(({ method }) => method.id).join(','),
     sparsity: sparsityOf(result),
-    error: errorOf(weight, denseOf(result), statistics),
+    error: layerError(
+      weight,
+      denseOf(result),
+      statistics?.map(({ gram }) => gram),
+    ),
     errorKind: statistics ? 'output' : 'weight',
     bitsPerWeight: bitsPerWeight(result, valueBitsOf(tensor)),
     seconds,
@@ -113,6 +109,6 @@ export function solveLayer(
 }
 
 /** The width at which a value that is not quantized is stored. */
-export function valueBitsOf({ dtype }: ModelTensor): number {
+function valueBitsOf({ dtype }: ModelTensor): number {
   return dtype === 'F32' || dtype === 'F64' ? 32 : 16;
 }

@@ -76,7 +76,6 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
           workspace,
           {
             ...request,
-            calibration: recipe.calibration,
             onMeasured: (layer) => call.emit({ kind: 'sensitivity', ...layer }),
           },
           monitor,

@@ -1,6 +1,6 @@
 import { InputError } from '../base/errors';
 import type { Model } from '../models/model';
-import type { Recipe } from '../protocol/recipe';
+import type { Calibration, Recipe } from '../protocol/recipe';
 import type { Cache } from './cache';
 import type { OpenModels } from './open-models';
 import { Calibrator } from './statistics/calibrator';
@@ -11,6 +11,7 @@ import type { StatisticsSource } from './statistics/source';
 export interface Workspace {
   readonly model: Model;
   readonly cache: Cache;
+  readonly calibration: Calibration;
   readonly source: StatisticsSource;
 }
 
@@ -20,7 +21,7 @@ export async function openWorkspace(
   { checkpoint, calibration }: Recipe,
 ): Promise<Workspace> {
   const model = await models.get(checkpoint);
-  if (!calibration.stats) return { model, cache, source: new Calibrator(model, cache, calibration) };
+  if (!calibration.stats) return { model, cache, calibration, source: new Calibrator(model, cache, calibration) };
   if (calibration.path) throw new InputError('Give calibration data or a statistics file, not both.');
-  return { model, cache, source: new StatisticsFile(model, await models.get(calibration.stats)) };
+  return { model, cache, calibration, source: new StatisticsFile(model, await models.get(calibration.stats)) };
 }

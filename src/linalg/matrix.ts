@@ -59,6 +59,11 @@ export function stackRows(parts: readonly Matrix[]): Matrix {
   return stacked;
 }
 
+/** One of `groups` equal runs of rows, sharing memory with `a`. */
+export function groupOfRows(a: Matrix, group: number, groups: number): Matrix {
+  return rowsOf(a, (group * a.rows) / groups, ((group + 1) * a.rows) / groups);
+}
+
 export function diagonalOf(a: Matrix<Floats>): Float64Array {
   return Float64Array.from({ length: Math.min(a.rows, a.cols) }, (_, j) => a.data[j * a.cols + j]);
 }

@@ -57,7 +57,7 @@ export interface Compressed {
   readonly lowRank?: LowRank;
 }
 
-export const PARTS = ['mask', 'grid', 'wrappers', 'lowRank'] as const;
+const PARTS = ['mask', 'grid', 'wrappers', 'lowRank'] as const;
 export type Part = (typeof PARTS)[number];
 
 export function partsOf(result: Compressed): Part[] {

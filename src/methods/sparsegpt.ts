@@ -2,12 +2,12 @@
 import * as z from 'zod';
 import { type Monitor, partOf, silentMonitor } from '../base/monitor';
 import { cholesky, invertLower } from '../linalg/dense';
-import { columnSquares, scaleColumnsInPlace } from '../linalg/elementwise';
+import { columnSquares } from '../linalg/elementwise';
 import { fitLevels } from '../linalg/levels';
-import { copyOf, type Matrix } from '../linalg/matrix';
+import type { Matrix } from '../linalg/matrix';
 import { keepLargest } from '../linalg/select';
 import type { Rounding } from '../linalg/sweep';
-import { type Damping, dampedGram, dampingOptions, sharedFactorization } from './damping';
+import { type Damping, dampedGram, dampingOptions, withRisingDamping } from './damping';
 import { targetOptions } from './dense-target';
 import { type GridSpec, gridOf, ruleOf, warnOfOverflow } from './grid';
 import { defineMethod, HALF_SPARSE, patternOf } from './method';
@@ -19,17 +19,13 @@ import { SWEEP_BLOCK, type SweepFactor, sweepFactor, widthFor } from './sweep-fa
 
 const DAMPING = 0.01;
 
-/** W_ij² / (H⁻¹)_jj: the loss of removing one weight alone and refitting the rest of its row. */
-export function obsScores(weight: Matrix, statistics: Statistics): Matrix {
-  const asked: Damping = { damping: DAMPING, dampingMode: 'mean' };
-  const factors = sharedFactorization('obs', statistics, asked, silentMonitor, (damping) =>
+/** 1 / (H⁻¹)_jj. Times W_ij², it is the loss of removing one weight alone and refitting the rest of its row. */
+export function obsDiagonal(statistics: Statistics): Float64Array {
+  return withRisingDamping({ damping: DAMPING, dampingMode: 'mean' }, silentMonitor, (damping) =>
     columnSquares(invertLower(cholesky(dampedGram(statistics, damping)))).map((entry, j) =>
       statistics.diagonal[j] > 0 ? 1 / entry : 0,
     ),
   );
-  const squares = copyOf(weight);
-  for (let i = 0; i < squares.data.length; i++) squares.data[i] *= squares.data[i];
-  return scaleColumnsInPlace(squares, factors);
 }
 
 /** The factor for `sparseGptSweep`, in blocks that cut no group of the pattern. */

@@ -1,6 +1,6 @@
 import { multiply } from '../linalg/dense';
 import { dot, subtract } from '../linalg/elementwise';
-import { diagonalOf, type Matrix } from '../linalg/matrix';
+import { diagonalOf, groupOfRows, type Matrix } from '../linalg/matrix';
 
 export interface StatisticsData {
   /** H = Σ x xᵀ over tokens, [in, in], undamped. */
@@ -41,7 +41,13 @@ export function relativeError(lost: number, total: number): number {
   return total > 0 ? lost / total : Math.sign(lost);
 }
 
-/** tr((W − Ŵ) H (W − Ŵ)ᵀ) / tr(W H Wᵀ), by which every method is scored; the weight error without H. */
-export function layerError(weight: Matrix, compressed: Matrix, gram?: Matrix): number {
-  return relativeError(energy(subtract(weight, compressed), gram), energy(weight, gram));
+/**
+ * tr((W − Ŵ) H (W − Ŵ)ᵀ) / tr(W H Wᵀ), by which every method is scored; the weight error without H. A grouped
+ * convolution has one H for each group of its rows.
+ */
+export function layerError(weight: Matrix, compressed: Matrix, gram?: Matrix | readonly Matrix[]): number {
+  const grams = [gram].flat();
+  const total = (a: Matrix): number =>
+    grams.reduce((sum, h, group) => sum + energy(groupOfRows(a, group, grams.length), h), 0);
+  return relativeError(total(subtract(weight, compressed)), total(weight));
 }

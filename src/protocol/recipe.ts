@@ -17,7 +17,7 @@ export const dataSchema = z.strictObject({
   imageStd: z.array(z.number().positive()).optional().describe('Divides each channel.'),
 });
 
-export const calibrationSchema = dataSchema.extend({
+const calibrationSchema = dataSchema.extend({
   stats: z.string().optional().describe('A statistics file, used instead of running the model.'),
 });
 
@@ -39,7 +39,7 @@ export const stepSchema = z.strictObject({
     .record(z.string(), z.union([z.string(), z.number(), z.boolean()]))
     .optional()
     .describe('The methods\' own options: "key" for all that have it, "id.key" for one.'),
-  allocate: z.enum(['uniform', 'owl']).optional().describe('How the sparsity is shared out among the blocks.'),
+  allocate: z.enum(['uniform', 'owl', 'dp']).optional().describe('How the sparsity is shared out among the layers.'),
   inputs: z
     .enum(['dense', 'blocks', 'layers'])
     .optional()

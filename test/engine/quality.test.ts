@@ -65,6 +65,19 @@ describeShared("stories260K against the authors' code", () => {
   const calibration = { path: shared('reference', 'stories-calibration.txt'), samples: 128, length: 128 };
   const data = { path: shared('reference', 'stories-eval.txt'), length: 128 };
 
+  test('the dynamic programme meets the budget, and beats uniform sparsity', async () => {
+    const step = { methods: ['sparsegpt'], sparsity: 0.6 };
+    const [uniform, dp] = [step, { ...step, allocate: 'dp' }].map((one) => recipeOf(model, [one], calibration));
+    const sizes = new Map(
+      (await ask('inspect', { path: model })).tensors.map(({ name, rows, cols }) => [name, rows * cols]),
+    );
+    const { layers } = await ask('apply', { recipe: dp });
+    const total = (share) => layers.reduce((sum, layer) => sum + sizes.get(layer.name) * share(layer), 0);
+    expect(total(({ sparsity }) => sparsity) / total(() => 1)).toBeCloseTo(0.6, 2);
+    const perplexityOf = async (recipe) => (await ask('evaluate', { recipe, data })).compressed.perplexity;
+    expect(await perplexityOf(dp)).toBeLessThan(await perplexityOf(uniform));
+  });
+
   test.each([
     [{ methods: ['wanda'], sparsity: 0.5 }, 21.65],
     [{ methods: ['wanda'], pattern: '2:4' }, 75.4],

@@ -5,7 +5,7 @@ import { gramOf } from '../../src/linalg/dense';
 import { maskInPlace } from '../../src/linalg/elementwise';
 import { copyOf } from '../../src/linalg/matrix';
 import { decodeGrid } from '../../src/methods/grid';
-import { obsScores, sparseGptFactor } from '../../src/methods/sparsegpt';
+import { obsDiagonal, sparseGptFactor } from '../../src/methods/sparsegpt';
 import { Statistics } from '../../src/methods/statistics';
 import {
   correlatedGram,
@@ -145,7 +145,8 @@ describe('sparsegpt', () => {
 
 it('the OBS score is the loss of removing one weight and refitting the rest', () => {
   const [h, [row]] = [damped(gram), toRows(weight)];
-  const scores = obsScores(weight, new Statistics({ gram }));
+  const diagonal = obsDiagonal(new Statistics({ gram }));
+  const scores = { ...weight, data: weight.data.map((w, k) => w * w * diagonal[k % weight.cols]) };
   for (const j of range(24))
     expect(scores.data[j] / lossOf(h, row, fitAround(h, row, new Map([[j, 0]])))).toBeCloseTo(1, 4);
 });

@@ -27,7 +27,7 @@ function contentText(content: unknown): string {
 }
 
 /** A message in OpenAI's form, {role, content}, or in ShareGPT's, {from, value}. */
-export function asMessage(value: unknown): Message | undefined {
+function asMessage(value: unknown): Message | undefined {
   if (!isRecord(value)) return undefined;
   const role = value.role ?? value.from;
   if (typeof role !== 'string' || !('content' in value || 'value' in value || 'tool_calls' in value)) return undefined;

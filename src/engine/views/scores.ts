@@ -1,17 +1,12 @@
 // Importance and error per weight. Each reader returns a fresh band.
-import { silentMonitor } from '../../base/monitor';
-import { cholesky, invertLower } from '../../linalg/dense';
-import { columnSquares, dot, subtract } from '../../linalg/elementwise';
+import { dot, subtract } from '../../linalg/elementwise';
 import { copyOf, type Matrix, rowsOf, zeros } from '../../linalg/matrix';
-import { dampedGram, withRisingDamping } from '../../methods/damping';
 import { nowagImportance } from '../../methods/nowag';
-import type { Statistics } from '../../methods/statistics';
+import { obsDiagonal } from '../../methods/sparsegpt';
 import { wandaScores } from '../../methods/wanda';
 import type { Score } from '../../protocol/views';
 import type { LayerData } from './layer-data';
 import { bands, type ReadRows } from './plane';
-
-const OBS_DAMPING = { damping: 0.01, dampingMode: 'mean' } as const;
 
 /** Scores the rows of each group of a layer with that group's diagonal. Only a grouped convolution has several. */
 function byGroup(layer: LayerData, read: ReadRows, diagonals: Float64Array[], score = wandaScores): ReadRows {
@@ -37,12 +32,6 @@ function squared(read: ReadRows, factor = 1): ReadRows {
 }
 
 const ones = ({ tensor }: LayerData): Float64Array[] => [new Float64Array(tensor.cols).fill(1)];
-
-/** 1 / [H⁻¹]_jj, from H⁻¹ = L⁻ᵀ L⁻¹. */
-function obsDiagonal(statistics: Statistics): Float64Array {
-  const lower = withRisingDamping(OBS_DAMPING, silentMonitor, (damping) => cholesky(dampedGram(statistics, damping)));
-  return columnSquares(invertLower(lower)).map((entry) => 1 / entry);
-}
 
 /** It normalises whole columns, so it cannot be computed band by band. */
 function nowag(layer: LayerData): ReadRows {

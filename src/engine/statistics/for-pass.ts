@@ -1,0 +1,27 @@
+import type { Monitor } from '../../base/monitor';
+import { aimingLink } from '../../methods/chain';
+import type { Pass } from '../schedule';
+import type { LayerTask } from '../solve';
+import type { Workspace } from '../workspace';
+import { statisticsOf, storeStatistics } from './cached';
+import type { Input } from './source';
+
+export type Gathered = Pick<LayerTask, 'statistics' | 'aims'>;
+
+/** What the layers of each part of the pass are solved from. */
+export async function gatherFor(
+  workspace: Workspace,
+  { upstream, parts }: Pass,
+  monitor: Monitor,
+): Promise<Gathered[]> {
+  const { source } = workspace;
+  const inputs = parts.flatMap(({ input }): Input[] => (input ? [input] : []));
+  if (inputs.length === 0) return [{}];
+  const aiming = aimingLink(parts[0].jobs[0].chain);
+  if (!aiming || !source.gatherAimed) {
+    return (await statisticsOf(workspace, inputs, upstream, monitor)).map((statistics) => ({ statistics }));
+  }
+  const aimed = await source.gatherAimed(inputs, upstream, !aiming.method.ownDenseTarget, monitor);
+  for (const [index, input] of inputs.entries()) storeStatistics(workspace, input, upstream, aimed[index].statistics);
+  return aimed;
+}
