@@ -1,6 +1,6 @@
 import type { InputFile } from './input-file';
 
-export type FormatId = 'safetensors' | 'gguf' | 'onnx' | 'pytorch' | 'numpy';
+export type FormatId = 'safetensors' | 'gguf' | 'onnx' | 'pytorch' | 'numpy' | 'llama2.c';
 
 export interface TensorInfo {
   readonly name: string;

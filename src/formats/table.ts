@@ -1,6 +1,7 @@
 import type { Checkpoint } from './checkpoint';
 import { looksLikeGguf } from './gguf/header';
 import { openGguf } from './gguf/read';
+import { looksLikeLlama2c, openLlama2c } from './llama2c';
 import { looksLikeNumpy, openNumpy } from './numpy/read';
 import { looksLikeOnnx, openOnnx } from './onnx/read';
 import { unpacked } from './packed/read';
@@ -35,4 +36,5 @@ export const FORMATS: readonly Format[] = [
   },
   { title: 'ONNX', extensions: ['.onnx'], recognizes: looksLikeOnnx, open: (path, [file]) => openOnnx(path, file) },
   { title: 'NumPy', extensions: ['.npy', '.npz'], recognizes: looksLikeNumpy, open: openNumpy },
+  { title: 'llama2.c', extensions: [], recognizes: looksLikeLlama2c, open: (path, [file]) => openLlama2c(path, file) },
 ];

@@ -1,5 +1,6 @@
 // The labelled images of the shared data, prepared as its README says, and a classifier's accuracy on them.
 import { readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { readArrays } from '../../src/formats/numpy/arrays';
 import { shared } from './needs';
@@ -34,7 +35,7 @@ export const CLASSIFIERS = [
 ];
 
 export function accuracy(file, { labels, dims, value }, count = labels.length) {
-  return withModel(shared('data/models', file), async (model) => {
+  return withModel(resolve(shared('data/models'), file), async (model) => {
     const network = model.network();
     const size = dims.reduce((a, b) => a * b);
     let seen = 0;

@@ -29,11 +29,11 @@ export const EXPORTERS: readonly Exporter[] = [
   packed,
 ];
 
-/** Without an id, the checkpoint's own format. */
+/** Without an id, the checkpoint's own format, or safetensors where that one is only read. */
 export function exporterFor(model: Model, id?: string): Exporter {
   const wanted = id?.toLowerCase() ?? formatIdOf(model.checkpoint);
   const exporter = EXPORTERS.find((candidate) => candidate.id === wanted);
-  if (exporter) return exporter;
+  if (exporter || id === undefined) return exporter ?? safetensors;
   const ids = EXPORTERS.map((candidate) => candidate.id);
   throw new InputError(`There is no format "${id}".${didYouMean(wanted, ids)} The formats are ${ids.join(', ')}.`);
 }
