@@ -1,4 +1,5 @@
 // A recipe's way to a file: refuse early, apply, write.
+import { extname } from 'node:path';
 import { type Monitor, partOf } from '../base/monitor';
 import { methodById } from '../methods/table';
 import type { Step } from '../protocol/recipe';
@@ -12,6 +13,9 @@ import { type PlannedRecipe, planSteps } from './plan';
 import { loadResult } from './stored';
 import type { Handles } from './weights';
 import type { Workspace } from './workspace';
+
+/** A name with one of these promises a format. */
+const CONVERTIBLE_ENDINGS = ['.safetensors', '.gguf', '.onnx'];
 
 function resultsOf({ cache }: Workspace, handles: Handles): Results {
   return { names: new Set(handles.keys()), get: (name) => loadResult(cache, handles.get(name) as string) };
@@ -55,6 +59,13 @@ export async function exportSteps(
 ): Promise<LayerReport[]> {
   const { model } = workspace;
   const planned = planExport(workspace, steps, target);
+  const exporter = exporterFor(model, target.format);
+  const ending = extname(target.path).toLowerCase();
+  if (ending !== exporter.extension(model) && CONVERTIBLE_ENDINGS.includes(ending)) {
+    monitor.warn(
+      `${target.path} is written as ${exporter.id}, whatever its name says. To convert it, name the format.`,
+    );
+  }
   let solved = 0;
   const solving: Monitor = {
     ...monitor,
@@ -64,13 +75,7 @@ export async function exportSteps(
     },
   };
   const { layers, results } = await applySteps(workspace, planned.steps, solving);
-  await exportModel(
-    model,
-    exporterFor(model, target.format),
-    resultsOf(workspace, results),
-    target.path,
-    partOf(monitor, solved, 1, 'Writing'),
-  );
+  await exportModel(model, exporter, resultsOf(workspace, results), target.path, partOf(monitor, solved, 1, 'Writing'));
   return layers.map(({ result: _result, statistics: _statistics, curve: _curve, ...report }) => report);
 }
 

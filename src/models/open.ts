@@ -1,6 +1,7 @@
 import { InputError } from '../base/errors';
 import { didYouMean } from '../base/suggest';
 import type { Checkpoint } from '../formats/checkpoint';
+import { CONFIG_FILE } from '../formats/model-folder';
 import { isOnnx } from '../formats/onnx/read';
 import { openCheckpoint } from '../formats/open';
 import { gather } from '../formats/strides';
@@ -42,9 +43,10 @@ function modelOf(checkpoint: Checkpoint): Model {
       : 'graph' in meaning
         ? new OnnxNetwork(meaning.graph)
         : undefined;
+  const brokenConfig = checkpoint.problems.find((problem) => problem.includes(CONFIG_FILE));
   const cannotRun =
     'obstacle' in meaning
-      ? `This model cannot be run: ${meaning.obstacle} Magnitude pruning still works, and so does every layer-wise ` +
+      ? `This model cannot be run: ${brokenConfig ?? meaning.obstacle} Magnitude pruning still works, and so does every layer-wise ` +
         'method with a statistics file.'
       : undefined;
   const byName = new Map(meaning.tensors.map((tensor) => [tensor.name, tensor]));

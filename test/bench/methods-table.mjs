@@ -30,6 +30,8 @@ const ROWS = [
   'wanda --pattern 2:4 --inputs blocks',
   'sparsegpt --pattern 2:4 --inputs blocks',
   'sparsegpt --pattern 2:4 --inputs layers --set target=dense --set dampingMode=diagonal --set damping=0.1',
+  'gptq --bits 4 --inputs blocks',
+  'gptq --bits 4 --set activationOrder=true --set dampingMode=diagonal',
 ];
 
 const text = (name) => join(root, '..', 'shared', 'data', 'text', name);

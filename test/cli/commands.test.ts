@@ -163,6 +163,12 @@ describe('a result with a warning', () => {
     expect(layers[0].error).toBeLessThan(0.5);
   });
 
+  test('an output whose name promises another format', () => {
+    expect(json('compress', tiny, '--method', 'magnitude', '--out', 'misnamed.gguf').warnings).toEqual([
+      expect.stringMatching(/written as safetensors/),
+    ]);
+  });
+
   test('an execution provider that this platform lacks', () => {
     const provider = process.platform === 'win32' ? 'coreml' : 'dml';
     const evaluate = (...flags) => json('eval', SAMPLE_MODEL, '--data', SAMPLE_TEXT, '--windows', 1, ...flags);
@@ -206,6 +212,8 @@ describe('one message and status 2', () => {
   writeMatrices(at('narrow.safetensors'), { 'a.weight.gram': correlatedGram(8, 1) });
   cpSync(SAMPLE_MODEL, at('unknown'), { recursive: true });
   writeFileSync(at('unknown/config.json'), '{"model_type": "mamba"}');
+  cpSync(SAMPLE_MODEL, at('misconfigured'), { recursive: true });
+  writeFileSync(at('misconfigured/config.json'), '{"model_type": "llama",\n"hidden_size": NaN}');
   const compress = (model, ...flags) => ['compress', model, '--out', 'refused', '--method', ...flags];
 
   test.each([
@@ -214,6 +222,8 @@ describe('one message and status 2', () => {
     [compress('lfs.safetensors', 'magnitude'), /Git LFS pointer/],
     [compress('nan.safetensors', 'magnitude'), /a\.weight holds 1 NaN/],
     [compress('unknown', 'wanda'), /mamba/],
+    [compress('misconfigured', 'wanda'), /config\.json is not valid JSON: .* on line 2/],
+    [compress(tiny, 'SPARSEGPT'), /Did you mean "sparsegpt"/],
     [compress(tiny, 'wanda', '--stats', 'narrow.safetensors'), /is 8 × 8, but the layer needs 16 × 16/],
     [compress(tiny, 'magnitude', '--pattern', '2:4', '--layers', 'b'), /4 does not divide the width 10/],
     [compress(tiny, 'sparsgpt'), /Did you mean "sparsegpt"/],
