@@ -4,8 +4,6 @@ import { parseArgs } from 'node:util';
 import { startWorkbench } from './workbench.mjs';
 
 const TIME_LIMIT_MS = 600_000;
-/** The workbench's own log. Tests write at the levels log and error. */
-const CHATTER = ['trace', 'debug', 'info', 'warn'];
 
 function fail(reason) {
   console.error(reason);
@@ -23,7 +21,7 @@ const { page, address, visit } = await startWorkbench({
   onCrash: fail,
 });
 await page.exposeFunction('codeAutomationExit', (status) => process.exit(status));
-await page.exposeFunction('codeAutomationLog', (level, words) => !CHATTER.includes(level) && console.log(...words));
+await page.exposeFunction('codeAutomationLog', (_, words) => console.log(...words));
 const payload = ['extensionDevelopmentPath', 'extensionTestsPath'].map((name) => [
   name,
   `vscode-remote://${address}${values[name]}`,
