@@ -9,8 +9,10 @@ testMainJob({
   inEditor: 'blk.0.attn_output.weight',
   inTree: 'blk.1.attn_k.weight',
   async look(workbench, name) {
-    for (const theme of ['light', 'dark']) {
-      await workbench.setTheme(theme);
+    // Changing the theme would close a question that is open.
+    const asking = await workbench.quickInput.isVisible();
+    for (const theme of asking ? ['dark'] : ['light', 'dark']) {
+      if (!asking) await workbench.setTheme(theme);
       await workbench.page.waitForTimeout(1000);
       await workbench.page.screenshot({ path: join(root, '.cache', 'screenshots', `${name}-${theme}.png`) });
     }
