@@ -78,15 +78,16 @@ async function runStep(
   const passes = scheduleStep(workspace, planned, results, allocated);
   const pending = pendingOf(workspace, passes, (job) => isSolved(workspace, job));
   const shares = new Shares(allocated ? partOf(monitor, ALLOCATION_SHARE, 1) : monitor, flopsOfPasses(pending));
+  const single = planned.layers.length === 1;
   let stoppedAt: number | undefined;
   for (const pass of pending) {
     const gathered = await gatherFor(workspace, pass, shares.next(pass.gatherFlops, 'Calibrating'));
     for (const [index, { jobs }] of pass.parts.entries()) {
       for (const job of jobs) {
-        const stop = new EarlyStop(planned.step.stopAfter, () => planned.layers.length === 1 && monitor.shouldStop());
+        const stop = new EarlyStop(planned.step.stopAfter, () => single && monitor.shouldStop());
         results.set(
           job.tensor.name,
-          runJob(workspace, job, gathered[index], stop, shares.next(job.flops, job.tensor.name)),
+          runJob(workspace, job, gathered[index], stop, shares.next(job.flops, single ? '' : job.tensor.name)),
         );
         stoppedAt = stop.stoppedAt;
       }

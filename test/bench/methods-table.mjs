@@ -24,6 +24,7 @@ const ROWS = [
   'osscar --sparsity 0.25',
   'rtn --bits 4',
   'gptq --bits 4',
+  'gptq --bits 4 --set activationOrder=true --set dampingMode=diagonal',
   'obq --bits 4 --layers *attn* then gptq --bits 4 --layers *ffn*',
   'wanda --sparsity 0.5 --inputs blocks',
   'sparsegpt --sparsity 0.5 --inputs blocks',
@@ -31,7 +32,6 @@ const ROWS = [
   'sparsegpt --pattern 2:4 --inputs blocks',
   'sparsegpt --pattern 2:4 --inputs layers --set target=dense --set dampingMode=diagonal --set damping=0.1',
   'gptq --bits 4 --inputs blocks',
-  'gptq --bits 4 --set activationOrder=true --set dampingMode=diagonal',
 ];
 
 const text = (name) => join(root, '..', 'shared', 'data', 'text', name);

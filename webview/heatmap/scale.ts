@@ -96,7 +96,8 @@ function withTicks(
 /** Shares that huddle together, as those of large cells do, are spread over the whole bar. */
 function shareScale(quantiles: Float32Array): Scale {
   let [low, high] = [at(quantiles, 0.005), at(quantiles, 0.995)];
-  if (low < 0.25 || high - low < 1e-3) [low, high] = [0, 1];
+  // The quantiles leave zeros out, so a wide spread, as of cells with two weights, may well reach down to zero.
+  if (low < 0.25 || high - low >= 0.5 || high - low < 1e-3) [low, high] = [0, 1];
   const percent = (mark: number): string => `${Number((100 * mark).toFixed(2))}%`;
   return withTicks(
     (share) => clamp((share - low) / (high - low)),

@@ -112,7 +112,7 @@ function ggufExporter(target: Target | undefined, caveat: string, gridDefaults?:
   return {
     id: target ? `gguf-${target.toLowerCase()}` : 'gguf',
     title: `GGUF, ${target ?? "the checkpoint's own types"}`,
-    loadedBy: 'llama.cpp and the programs built on it',
+    loadedBy: 'llama.cpp',
     caveat,
     gridDefaults,
     extension: () => '.gguf',
@@ -123,13 +123,13 @@ function ggufExporter(target: Target | undefined, caveat: string, gridDefaults?:
 
 function quantizedExporter(target: Target, bits: number): Exporter {
   const options = { grid: target.toLowerCase(), activationOrder: true, staticGroups: true, ...TUNED_GPTQ };
-  const caveat = `Every layer that was not solved on ${target}'s grid is rounded to it; zeros stay zero but save no space or time.`;
+  const caveat = `Zeros save no space or time. A layer not solved on the ${target} grid is rounded to it.`;
   return ggufExporter(target, caveat, { bits, groupSize: 32, options });
 }
 
 export const ggufOwnTypes = ggufExporter(
   undefined,
-  'Zeros make the file no smaller and no faster, and a result that its quantized type cannot hold is written as F16, which is larger.',
+  'With zeros it is no smaller and no faster. What a type cannot hold becomes F16.',
 );
 export const ggufF16 = ggufExporter(
   'F16',

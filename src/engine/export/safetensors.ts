@@ -50,7 +50,7 @@ function layOut(job: ExportJob): OutputFile | OutputFolder {
 export const safetensors: Exporter = {
   id: 'safetensors',
   title: 'safetensors, dense',
-  loadedBy: 'Transformers, vLLM and PyTorch',
+  loadedBy: 'Transformers and PyTorch',
   caveat: 'Every weight is stored, zeros too, so the model is no smaller and no faster than before.',
   extension: (model) => (isFolder(model) ? '' : '.safetensors'),
   refuse: whyNoSafetensors,

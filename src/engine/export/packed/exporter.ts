@@ -129,7 +129,7 @@ export const packed: Exporter = {
   id: 'packed',
   title: 'SparseLens packed',
   loadedBy: 'SparseLens',
-  caveat: 'Every result is stored at its true size, but no other program runs the file: export it again for that.',
+  caveat: 'Every result at its true size. To run it elsewhere, export it again.',
   extension: () => '.safetensors',
   refuse: (model, plan) => (isOnnx(model.checkpoint) ? refuseOnnx(model, plan) : unreadable(model, true)),
   ...laidOutBy(layOut),
