@@ -52,8 +52,9 @@ export async function createSession(
     enableMemPattern: false,
     logSeverityLevel: FATAL_ONLY,
     extra: {
-      // Spinning threads would take the cores from our own kernels, which run between two calls.
-      session: { intra_op: { allow_spinning: '0' } },
+      // Threads that sleep between operators often wake on one core. They spin during a run, and stop when it ends, since
+      // our own kernels need the cores between two runs.
+      session: { force_spinning_stop: '1' },
       optimization: { disable_specified_optimizers: foldConstants ? '' : 'ConstantFolding' },
     },
   };

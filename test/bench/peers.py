@@ -116,6 +116,9 @@ def compression() -> Answer:
     from transformers import PreTrainedTokenizerFast
 
     model, ids = load_model(), windows("calibration")
+    # oneshot reads the config from disk, where a GGUF file has none.
+    model.config.save_pretrained(JOB["scratch"])
+    model.config.name_or_path = JOB["scratch"]
     data = Dataset.from_dict({"input_ids": ids.tolist(), "attention_mask": torch.ones_like(ids).tolist()})
     recipe = SparseGPTModifier(sparsity=0.5, mask_structure="2:4", targets=["Linear"], ignore=["re:.*lm_head"])
     # The data is tokenized already, but oneshot insists on a tokenizer.
