@@ -116,7 +116,8 @@ def compression() -> Answer:
     from transformers import PreTrainedTokenizerFast
 
     model, ids = load_model(), windows("calibration")
-    # oneshot reads the config from disk, where a GGUF file has none.
+    # oneshot reads the config from disk, where a GGUF file has none, and takes its decoded weights for quantized.
+    vars(model.config).pop("quantization_config", None)
     model.config.save_pretrained(JOB["scratch"])
     model.config.name_or_path = JOB["scratch"]
     data = Dataset.from_dict({"input_ids": ids.tolist(), "attention_mask": torch.ones_like(ids).tolist()})
