@@ -1,7 +1,7 @@
 import type { Monitor } from '../base/monitor';
 import { costOf } from '../methods/chain';
 import type { Estimate, Handle } from '../protocol/reports';
-import { isSolved } from './apply';
+import { isSolved } from './layer-step';
 import { type PlannedStep, shapeOf } from './plan';
 import { flopsOfPasses, type PendingPass, pendingOf, scheduleStep } from './schedule';
 import { secondsFor } from './speed';
