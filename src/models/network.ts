@@ -38,6 +38,62 @@ export interface BlockOutput {
   readonly tapped: ReadonlyMap<string, Tapped>;
 }
 
+/** What a backward pass should give, by tensor name. */
+export interface Wanted {
+  /** The tensors whose gradients are wanted: layers, but also norms, biases, embeddings and the head. */
+  readonly weights?: readonly string[];
+  /** The layers whose signals are wanted. That forms no gradient of their weights. */
+  readonly signals?: readonly string[];
+}
+
+/** A weight's gradient is outputGradientᵀ · input. Each sample has an equal run of consecutive rows. */
+export interface Signal {
+  /** [tokens, in]: one matrix, or one for each group of a grouped convolution. Layers of one tap share them. */
+  readonly inputs: readonly Matrix[];
+  /** [tokens, out]. */
+  readonly outputGradient: Matrix;
+}
+
+/** The caller owns the matrices. */
+export interface Gradients {
+  /** [out, in], summed over the batch. */
+  readonly weights: ReadonlyMap<string, Matrix>;
+  readonly signals: ReadonlyMap<string, Signal>;
+}
+
+/**
+ * Gets consecutive slices of the output's rows, and returns the loss's gradient for each, of the same shape. It may
+ * write the gradient over the slice.
+ */
+export type Loss = (output: Matrix, firstRow: number) => Matrix | Promise<Matrix>;
+
+export interface PulledBack extends Gradients {
+  /** The gradient of the state that entered, if anything before it is wanted. */
+  readonly gradient?: Tensors;
+}
+
+/** A block that has run, and can be run backward. */
+export interface Recorded {
+  readonly state: Tensors;
+  /** The size of the activations that it holds, beside the state that entered. */
+  readonly keptBytes: number;
+  pullBack(gradient: Tensors): Promise<PulledBack>;
+}
+
+/** The parts of a backward pass for one `Wanted`. `backpropagate` puts them together. */
+export interface Backward {
+  /** The first block that holds a wanted tensor: −1 for the embedding, and the count of blocks for the output. */
+  readonly first: number;
+  /** The same for one wanted tensor. A tied head is first used by the embedding. */
+  firstUse(name: string): number;
+  /** Runs a block, and keeps the activations that are costly to compute again if they fit in `spareBytes`. */
+  record(index: number, state: Tensors, weights: Weights, spareBytes: number): Promise<Recorded>;
+  /** From the state that left the last block to the loss, and back. */
+  output(state: Tensors, weights: Weights, loss: Loss): Promise<PulledBack>;
+  /** Back through the embedding, if `first` is −1. */
+  embedding?(batch: Tensors, weights: Weights, gradient: Tensors): Promise<Gradients>;
+}
+
 /**
  * A model that runs one block at a time, so that memory follows the block. A state holds whatever crosses
  * from one block to the next for one batch; callers only pass it on, and may run a block on it many times.
@@ -54,4 +110,9 @@ export interface Network {
   runBlock(index: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput>;
   /** The output for the state that left the last block, as consecutive slices of its rows. */
   output(state: Tensors, weights: Weights): AsyncIterable<Matrix>;
+  /**
+   * Runs nothing, so call it before any work: it throws InputError if a name has no gradient, or if an operation
+   * between a wanted tensor and the output has no rule.
+   */
+  backward(wanted: Wanted): Backward;
 }

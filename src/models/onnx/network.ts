@@ -144,6 +144,10 @@ export class OnnxNetwork implements Network {
     );
   }
 
+  backward(): never {
+    throw new InputError('This model has no backward pass.');
+  }
+
   release(): Promise<void> {
     return this.sessions.release();
   }

@@ -122,6 +122,10 @@ export class TransformerNetwork implements Network {
     }
   }
 
+  backward(): never {
+    throw new InputError('This model has no backward pass.');
+  }
+
   release(): Promise<void> {
     return this.sessions.release();
   }
