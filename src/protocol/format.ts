@@ -1,5 +1,6 @@
 // Figures in words, the same on the command line and in the editor.
-import type { Quality } from './reports';
+import type { Step } from './recipe';
+import type { Quality, TensorSummary } from './reports';
 
 export function formatBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(bytes, 1)) / 3));
@@ -21,12 +22,11 @@ export function formatFigure(value: number): string {
 }
 
 export function measureOf(quality: Quality): { name: string; figure: string; basis: string } {
-  const count = (value: number): string => value.toLocaleString('en-US');
   if ('perplexity' in quality) {
-    const basis = `${count(quality.tokens)} tokens predicted in windows of ${quality.length}`;
+    const basis = `${formatInteger(quality.tokens)} tokens predicted in windows of ${quality.length}`;
     return { name: 'Perplexity', figure: quality.perplexity.toPrecision(5), basis };
   }
-  const basis = `${count(quality.samples)} samples`;
+  const basis = `${formatInteger(quality.samples)} samples`;
   if ('accuracy' in quality) return { name: 'Accuracy', figure: `${(100 * quality.accuracy).toFixed(2)}%`, basis };
   return { name: 'Distance from the dense output', figure: formatFigure(quality.distance), basis };
 }
@@ -35,4 +35,58 @@ export function formatQuality(dense: Quality, compressed?: Quality): string {
   const { name, figure, basis } = measureOf(compressed ?? dense);
   const beside = compressed && !('distance' in dense) ? `, dense ${measureOf(dense).figure}` : '';
   return `${name} ${figure}${beside} (${basis})`;
+}
+
+/** Three significant digits at most, with a true minus sign. */
+export function formatValue(value: number, digits = 3): string {
+  if (!Number.isFinite(value)) return Number.isNaN(value) ? 'NaN' : value > 0 ? '∞' : '−∞';
+  const size = Math.abs(value);
+  const text =
+    size !== 0 && (size < 1e-3 || size >= 1e5)
+      ? value.toExponential(digits - 1).replace(/\.?0*e\+?/, 'e')
+      : String(Number(value.toPrecision(digits)));
+  return text.replaceAll('-', '−');
+}
+
+export function formatInteger(count: number): string {
+  return count.toLocaleString('en-US');
+}
+
+export function formatCount(count: number): string {
+  return count.toLocaleString('en-US', { notation: 'compact', maximumSignificantDigits: 3 });
+}
+
+export function formatShape({ shape }: Pick<TensorSummary, 'shape'>, times = ' × '): string {
+  return shape.length > 0 ? shape.join(times) : 'scalar';
+}
+
+export function plural(count: number, noun: string): string {
+  return `${formatInteger(count)} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+/** A tensor's name without the parts that nearly all share. */
+export function shortName(name: string): string {
+  return name.replace(/^(model|transformer)\.(?=.+\.)/, '').replace(/(?<=.)\.weight$/, '');
+}
+
+/** A file with a name as plain as model.safetensors is known by its folder. */
+export function titleOf(path: string): string {
+  const [file, folder] = path.split(/[\\/]/).filter(Boolean).reverse();
+  return folder && /^(pytorch_)?model[.-]/.test(file) ? folder : file;
+}
+
+export function describeStep({ methods, sparsity, pattern, bits, groupSize, rank }: Step): string {
+  const settings = [
+    pattern,
+    sparsity !== undefined && formatPercent(sparsity),
+    bits !== undefined && `${bits} bits`,
+    groupSize !== undefined && `groups of ${groupSize}`,
+    rank !== undefined && `rank ${rank}`,
+  ];
+  return `${methods.join(', ') || 'restore'} ${settings.filter(Boolean).join(', ')}`.trim();
+}
+
+export function describeLayers({ layers }: Step): string {
+  if (!layers) return 'all layers';
+  return layers.length === 1 ? layers[0].replace(/\.weight$/, '') : `${layers.length} layers`;
 }

@@ -1,9 +1,9 @@
 // The parts of the webview that need no page.
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { scaleOf } from '../../src/protocol/drawing/scale';
 import { formatCount, formatValue, shortName } from '../../webview/common/format';
 import { between, Camera, wholeOf } from '../../webview/heatmap/camera';
-import { scaleOf } from '../../webview/heatmap/scale';
 
 describe('the camera', () => {
   const plot = { x: 50, y: 20, width: 800, height: 400 };

@@ -2,16 +2,10 @@ import { measureOf } from '../../src/protocol/format';
 import type { Evaluation } from '../../src/protocol/reports';
 import { type Checkpoint, commandButton } from '../common/checkpoint';
 import { type Child, Content, el, figure } from '../common/dom';
-import { formatBytes, formatCount, formatPercent, plural } from '../common/format';
+import { formatBytes, formatCount, formatPercent, plural, titleOf } from '../common/format';
 import { post } from '../common/host';
 
 const sum = (values: number[]): number => values.reduce((total, value) => total + value, 0);
-
-/** A file with a name as plain as model.safetensors is known by its folder. */
-function titleOf(path: string): string {
-  const [file, folder] = path.split(/[\\/]/).filter(Boolean).reverse();
-  return folder && /^(pytorch_)?model[.-]/.test(file) ? folder : file;
-}
 
 function qualityFigure({ dense, compressed }: Evaluation): HTMLElement {
   const { name, figure: text, basis } = measureOf(compressed ?? dense);

@@ -1,10 +1,11 @@
 // One bar for each layer. A click opens that layer.
+
+import { orderedLayers } from '../../src/protocol/drawing/model-layout';
 import { type Checkpoint, commandButton } from '../common/checkpoint';
 import { type Child, Content, el, notice } from '../common/dom';
 import { shortName } from '../common/format';
 import { Plot } from '../common/plot';
 import { theme } from '../common/theme';
-import { orderedLayers } from './layer-order';
 import { METRIC_NAMES, type Metric } from './metric';
 
 function emptyContent(metric: Metric): Child[] {

@@ -1,15 +1,13 @@
 // The figure per layer that the model map, the table and the chart all show.
+
+import { figureColour, rootPosition } from '../../src/protocol/drawing/colour-maps';
 import type { Checkpoint } from '../common/checkpoint';
-import { colourMap } from '../common/colour-maps';
 import { errorName } from '../common/figures';
 import { formatPercent, formatValue } from '../common/format';
+import { theme } from '../common/theme';
 
 export const METRIC_NAMES = { error: 'Error', sensitivity: 'Sensitivity', sparsity: 'Sparsity' } as const;
 export type MetricName = keyof typeof METRIC_NAMES;
-
-/** The part of the colour map that is used; its ends would vanish in a dark or a light background. */
-const PALEST = 0.2;
-const STRONGEST = 0.92;
 
 export class Metric {
   readonly values: Map<string, number>;
@@ -39,15 +37,11 @@ export class Metric {
   }
 
   colourAt(position: number): string {
-    return colourMap('heat').css(PALEST + (STRONGEST - PALEST) * position);
+    return figureColour(position, theme().dark);
   }
 
-  /** By the square root: errors are squares, and a few large ones would leave the rest one colour. */
   colour(value: number): string {
-    const [low, high] = this.range;
-    if (this.name === 'sparsity') return this.colourAt(value);
-    const [from, to, root] = [low, high, Math.max(low, value)].map(Math.sqrt);
-    return this.colourAt(to > from ? (root - from) / (to - from) : 0.5);
+    return this.colourAt(this.name === 'sparsity' ? value : rootPosition(value, this.range));
   }
 
   describe(tensor: string): string {

@@ -1,53 +1,11 @@
 // Every layer as a cell: blocks across, projections down.
+
+import { type MapRow, mapLayout, orderedLayers } from '../../src/protocol/drawing/model-layout';
 import type { TensorSummary } from '../../src/protocol/reports';
 import type { Checkpoint } from '../common/checkpoint';
 import { Content, el, fill, setAttributes } from '../common/dom';
 import { shortName } from '../common/format';
-import { orderedLayers, roleRank } from './layer-order';
 import type { Metric } from './metric';
-
-/** Layers outside any block are wrapped into rows this long, if there are no blocks to set the width. */
-const WRAP = 12;
-const MOST_BLOCK_LABELS = 8;
-
-interface Row {
-  label: string;
-  cells: (TensorSummary | undefined)[];
-}
-
-function rowsOf(layers: TensorSummary[], blocks: number[]): Row[] {
-  const kinds = new Map<string, { first: TensorSummary; cells: Row['cells'] }>();
-  for (const layer of layers) {
-    if (layer.block === undefined) continue;
-    const kind = layer.name.replace(new RegExp(`(?<!\\d)${layer.block}(?!\\d)`), '*');
-    const row = kinds.get(kind) ?? { first: layer, cells: blocks.map(() => undefined) };
-    kinds.set(kind, row);
-    row.cells[blocks.indexOf(layer.block)] = layer;
-  }
-  const roles = [...kinds.values()].map(({ first }) => first.role);
-  const rows: Row[] = [...kinds]
-    .sort(([, a], [, b]) => roleRank(a.first) - roleRank(b.first))
-    .map(([kind, { first, cells }]) => {
-      const unique = roles.indexOf(first.role) === roles.lastIndexOf(first.role);
-      return {
-        label: unique
-          ? first.role
-          : shortName(kind)
-              .replace(/^.*\*\.?/, '')
-              .split('.')
-              .slice(-2)
-              .join('.'),
-        cells,
-      };
-    });
-  const loose = layers.filter(({ block }) => block === undefined);
-  const width = blocks.length || WRAP;
-  for (let start = 0; start < loose.length; start += width) {
-    const cells = loose.slice(start, start + width);
-    rows.push({ label: blocks.length > 0 ? 'other' : `${start + 1}–${start + cells.length}`, cells });
-  }
-  return rows;
-}
 
 const STEPS = new Map([
   ['ArrowLeft', [0, -1]],
@@ -63,7 +21,7 @@ export class ModelMap {
   private readonly legend = el('div', { class: 'legend muted', testid: 'map-legend' });
   readonly element = el('div', { class: 'model-map', testid: 'model-map' }, this.grid.element, this.legend);
   private readonly cells = new Map<string, HTMLElement>();
-  private rows: Row[] = [];
+  private rows: MapRow[] = [];
   private selected?: string;
   /** What the cells were last coloured by. */
   private colours = '';
@@ -104,13 +62,11 @@ export class ModelMap {
   }
 
   private build(checkpoint: Checkpoint, layers: TensorSummary[]): HTMLElement[] {
-    const blocks = [...new Set(layers.flatMap(({ block }) => block ?? []))];
-    const width = blocks.length || WRAP;
-    this.rows = rowsOf(layers, blocks);
+    const { blocks, width, rows, every } = mapLayout(layers);
+    this.rows = rows;
     this.cells.clear();
     this.colours = '';
     this.grid.element.style.setProperty('--columns', String(width));
-    const every = [1, 2, 5, 10, 20, 50].find((step) => blocks.length <= step * MOST_BLOCK_LABELS) ?? 100;
     const label = (text: string, kind: string): HTMLElement =>
       el('span', { class: `${kind} muted`, title: text, 'aria-hidden': 'true' }, text);
     const heading = blocks.map((block, index) => label(index % every === 0 ? String(block) : '', 'block'));

@@ -1,11 +1,12 @@
 // The controls of the view that is open.
+
+import type { ScaleKind } from '../../src/protocol/drawing/scale';
 import type { LayerState } from '../../src/protocol/reports';
 import type { Child } from '../common/dom';
 import { checkbox, dropdown, iconButton } from '../common/toolkit';
 import { type Camera, type View, wholeOf } from '../heatmap/camera';
 import { ZOOM_STEP } from '../heatmap/gestures';
 import type { Heatmap } from '../heatmap/heatmap';
-import type { ScaleKind } from '../heatmap/scale';
 import { SCORE_NAMES } from '../heatmap/subjects';
 import { choices, type ViewName } from './views';
 

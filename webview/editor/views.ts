@@ -1,11 +1,12 @@
 // The views of a layer: which field each draws, and what it says when it cannot.
+
+import type { ScaleKind } from '../../src/protocol/drawing/scale';
 import type { TensorSummary } from '../../src/protocol/reports';
 import type { Field, Score, Structure } from '../../src/protocol/views';
 import { type Checkpoint, commandButton, needsStatistics } from '../common/checkpoint';
 import { notice } from '../common/dom';
 import { remembered } from '../common/host';
 import { button } from '../common/toolkit';
-import type { ScaleKind } from '../heatmap/scale';
 import { SCORE_NAMES } from '../heatmap/subjects';
 
 export const VIEW_NAMES = {

@@ -1,6 +1,9 @@
 // A zoomable picture of one field. `data-state` and `data-geometry` say what is on its canvas.
+
+import { colourMapFor } from '../../src/protocol/drawing/colour-maps';
+import { lookAt } from '../../src/protocol/drawing/looks';
+import { scaleOf } from '../../src/protocol/drawing/scale';
 import type { Position, Survey } from '../../src/protocol/views';
-import { colourMap } from '../common/colour-maps';
 import { el, fill, notice, setAttributes } from '../common/dom';
 import { plural } from '../common/format';
 import { engine, Latest, messageOf } from '../common/host';
@@ -9,12 +12,10 @@ import { spinner } from '../common/toolkit';
 import { between, Camera, type View, wholeOf } from './camera';
 import { KEY_HELP, type Steerable, steer } from './gestures';
 import { figureLayout, type Layout, thumbnailLayout } from './layout';
-import { lookAt } from './looks';
 import { paintBar } from './paint-bar';
 import { paintCells, showsValues } from './paint-cells';
 import { paintFrame } from './paint-frame';
 import { Readout } from './readout';
-import { scaleOf } from './scale';
 import type { Scene, Subject } from './scene';
 import { type PlacedTile, Tiles } from './tiles';
 
@@ -252,7 +253,7 @@ export class Heatmap implements Steerable {
       survey,
       inputNorms: key === JSON.stringify(subject.inputs) && values?.length ? values : undefined,
       scale: scaleOf(look, subject.scale, (tiles[0] ?? shown.last[0]).quantiles),
-      colours: colourMap(look.map),
+      colours: colourMapFor(look.map, theme().dark),
       peak: this.thumbnail ? undefined : survey.peaks[shown.visited ?? 0],
     };
     paintCells(scene, tiles, complete && camera === target ? [] : [...shown.first, ...shown.last]);

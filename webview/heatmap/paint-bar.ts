@@ -1,6 +1,7 @@
 // The colour bar: upright beside a figure, flat under a thumbnail. A pointed end means that values go past it.
+
+import type { Tick } from '../../src/protocol/drawing/scale';
 import type { Box } from './camera';
-import type { Tick } from './scale';
 import { paintText, type Scene } from './scene';
 
 const POINT = 6;

@@ -1,8 +1,9 @@
 // The inside of the plot: cells, guides, printed values and the ring round the peak.
+
+import { ColourMap } from '../../src/protocol/drawing/colour-maps';
+import { BLANK } from '../../src/protocol/drawing/scale';
 import { TILE_SIZE } from '../../src/protocol/views';
-import { ColourMap } from '../common/colour-maps';
 import { formatValue } from '../common/format';
-import { BLANK } from './scale';
 import { type Guide, type Scene, snap } from './scene';
 import type { PlacedTile } from './tiles';
 

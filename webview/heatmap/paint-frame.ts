@@ -1,7 +1,8 @@
 // What surrounds the plot: its border, axes and marginals.
+
+import { roundNumbers } from '../../src/protocol/drawing/scale';
 import { formatInteger, formatValue } from '../common/format';
 import type { Box } from './camera';
-import { roundNumbers } from './scale';
 import { paintText, type Scene, snap } from './scene';
 
 const TICK = 4;

@@ -1,11 +1,12 @@
 // What a heatmap is asked to show, and all that its painters need.
+
+import type { ColourMap } from '../../src/protocol/drawing/colour-maps';
+import type { Look } from '../../src/protocol/drawing/looks';
+import type { Scale, ScaleKind } from '../../src/protocol/drawing/scale';
 import type { FieldRef, LayerRef, Position, Survey } from '../../src/protocol/views';
-import type { ColourMap } from '../common/colour-maps';
 import type { Theme } from '../common/theme';
 import type { Camera } from './camera';
 import type { Layout } from './layout';
-import type { Look } from './looks';
-import type { Scale, ScaleKind } from './scale';
 
 /** Lines every so many rows or columns. Strong ones part heads; faint ones part groups. */
 export interface Guide {

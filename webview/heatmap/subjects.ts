@@ -1,8 +1,8 @@
+import { lookOf } from '../../src/protocol/drawing/looks';
+import type { ScaleKind } from '../../src/protocol/drawing/scale';
 import type { TensorSummary } from '../../src/protocol/reports';
 import type { Field, Score, Structure } from '../../src/protocol/views';
 import { type Checkpoint, needsStatistics } from '../common/checkpoint';
-import { lookOf } from './looks';
-import type { ScaleKind } from './scale';
 import type { Guide, Subject } from './scene';
 
 export const SCORE_NAMES: Record<Score, string> = {

@@ -1,12 +1,11 @@
 // The commands that add a step.
 import * as vscode from 'vscode';
-import { formatBytes, formatDuration } from '../../protocol/format';
+import { describeStep, formatBytes, formatDuration } from '../../protocol/format';
 import type { Recipe, Step } from '../../protocol/recipe';
 import type { LayerState, MethodInfo } from '../../protocol/reports';
 import { setting } from '../engine';
 import { calibrate, findStatistics } from '../measure';
 import { asText } from '../messages';
-import { describeStep } from '../views/steps-tree';
 import { chooseCalibration, lacksData } from './calibration';
 import { type Argument, type Command, documentOf, layersOf, type OpenDocument, type Services } from './context';
 import { askStep, type Offer } from './step-form';

@@ -1,6 +1,7 @@
 // The commands that change steps which are already in the log.
+
+import { describeStep } from '../../protocol/format';
 import type { Step } from '../../protocol/recipe';
-import { describeStep } from '../views/steps-tree';
 import { type Argument, type Command, documentOf, layersOf, type Services } from './context';
 
 function rearrange(

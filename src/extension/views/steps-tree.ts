@@ -1,26 +1,10 @@
 import * as vscode from 'vscode';
-import { formatPercent } from '../../protocol/format';
+import { describeLayers, describeStep } from '../../protocol/format';
 import type { Step } from '../../protocol/recipe';
 import type { Documents } from '../documents';
 
 export interface StepNode {
   readonly step: Step;
-}
-
-export function describeStep({ methods, sparsity, pattern, bits, groupSize, rank }: Step): string {
-  const settings = [
-    pattern,
-    sparsity !== undefined && formatPercent(sparsity),
-    bits !== undefined && `${bits} bits`,
-    groupSize !== undefined && `groups of ${groupSize}`,
-    rank !== undefined && `rank ${rank}`,
-  ];
-  return `${methods.join(', ') || 'restore'} ${settings.filter(Boolean).join(', ')}`.trim();
-}
-
-function describeLayers({ layers }: Step): string {
-  if (!layers) return 'all layers';
-  return layers.length === 1 ? layers[0].replace(/\.weight$/, '') : `${layers.length} layers`;
 }
 
 /** The active document's step log. */

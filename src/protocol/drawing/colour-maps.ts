@@ -1,6 +1,5 @@
 // Colour maps drawn through OKLCH with evenly rising lightness, so that equal steps in value look equal and
 // the order survives colour blindness and greyscale print. Zero is always the end nearest the background.
-import { theme } from './theme';
 
 export type MapName = 'diverging' | 'importance' | 'keptOrPruned' | 'heat' | 'mask';
 
@@ -34,11 +33,11 @@ const RAMPS = {
   },
 } satisfies Record<string, Ramp>;
 
-const GREEN = 'oklch(0.8 0.25 143)';
-const MAGENTA = 'oklch(0.68 0.29 335)';
+const GREEN: Stop = [0.8, 0.25, 143];
+const MAGENTA: Stop = [0.68, 0.29, 335];
 
 /** A map with two arms meets at zero in the middle. `invalid`, for NaN and infinities, occurs nowhere in the map. */
-const MAPS: Record<MapName, { negative?: Ramp; positive: Ramp; invalid: string }> = {
+const MAPS: Record<MapName, { negative?: Ramp; positive: Ramp; invalid: Stop }> = {
   diverging: { negative: RAMPS.blue, positive: RAMPS.orange, invalid: GREEN },
   importance: { positive: RAMPS.green, invalid: MAGENTA },
   keptOrPruned: { negative: RAMPS.orange, positive: RAMPS.blue, invalid: GREEN },
@@ -46,28 +45,37 @@ const MAPS: Record<MapName, { negative?: Ramp; positive: Ramp; invalid: string }
   mask: { positive: RAMPS.mask, invalid: MAGENTA },
 };
 
-function along(ramp: Ramp, position: number): string {
-  const stops = ramp[theme().dark ? 'dark' : 'light'];
+function along(stops: Stop[], position: number): Stop {
   const index = Math.min(stops.length - 2, Math.floor(position * (stops.length - 1)));
   const share = position * (stops.length - 1) - index;
-  return `oklch(${stops[index].map((from, k) => from + share * (stops[index + 1][k] - from)).join(' ')})`;
+  return stops[index].map((from, k) => from + share * (stops[index + 1][k] - from)) as Stop;
+}
+
+/** Red, green and blue from 0 to 255, by the matrices that define Oklab (Ottosson 2020). They may fall outside. */
+function toSrgb([lightness, chroma, hue]: Stop): number[] {
+  const [a, b] = [Math.cos, Math.sin].map((part) => chroma * part((hue * Math.PI) / 180));
+  const long = (lightness + 0.3963377774 * a + 0.2158037573 * b) ** 3;
+  const medium = (lightness - 0.1055613458 * a - 0.0638541728 * b) ** 3;
+  const short = (lightness - 0.0894841775 * a - 1.291485548 * b) ** 3;
+  return [
+    4.0767416621 * long - 3.3077115913 * medium + 0.2309699292 * short,
+    -1.2684380046 * long + 2.6097574011 * medium - 0.3413193965 * short,
+    -0.0041960863 * long - 0.7034186147 * medium + 1.707614701 * short,
+  ].map((linear) => 255 * (linear <= 0.0031308 ? 12.92 * linear : 1.055 * linear ** (1 / 2.4) - 0.055));
 }
 
 export class ColourMap {
   /** RGBA pixels: MAP_SIZE along the map, then the colour of invalid values. */
   readonly pixels: Uint32Array;
-  private readonly bytes: Uint8ClampedArray;
+  private readonly bytes = new Uint8ClampedArray(4 * (MAP_SIZE + 1));
 
-  constructor(name: MapName) {
+  constructor(name: MapName, dark: boolean) {
     const { negative, positive, invalid } = MAPS[name];
-    const context = new OffscreenCanvas(MAP_SIZE + 1, 1).getContext('2d') as OffscreenCanvasRenderingContext2D;
     for (let k = 0; k <= MAP_SIZE; k++) {
       const position = negative ? (2 * k) / (MAP_SIZE - 1) - 1 : k / (MAP_SIZE - 1);
-      context.fillStyle =
-        k === MAP_SIZE ? invalid : along(position < 0 && negative ? negative : positive, Math.abs(position));
-      context.fillRect(k, 0, 1, 1);
+      const stops = (position < 0 && negative ? negative : positive)[dark ? 'dark' : 'light'];
+      this.bytes.set([...toSrgb(k === MAP_SIZE ? invalid : along(stops, Math.abs(position))), 255], 4 * k);
     }
-    this.bytes = context.getImageData(0, 0, MAP_SIZE + 1, 1).data;
     this.pixels = new Uint32Array(this.bytes.buffer);
   }
 
@@ -94,9 +102,24 @@ export class ColourMap {
 
 const built = new Map<string, ColourMap>();
 
-export function colourMap(name: MapName): ColourMap {
-  const key = `${name} ${theme().dark}`;
-  const map = built.get(key) ?? new ColourMap(name);
+export function colourMapFor(name: MapName, dark: boolean): ColourMap {
+  const key = `${name} ${dark}`;
+  const map = built.get(key) ?? new ColourMap(name, dark);
   built.set(key, map);
   return map;
+}
+
+/** The part of the colour map that is used; its ends would vanish in a dark or a light background. */
+const PALEST = 0.2;
+const STRONGEST = 0.92;
+
+/** The colour of a figure per layer, at a position from 0 to 1. */
+export function figureColour(position: number, dark: boolean): string {
+  return colourMapFor('heat', dark).css(PALEST + (STRONGEST - PALEST) * position);
+}
+
+/** By the square root: errors are squares, and a few large ones would leave the rest one colour. */
+export function rootPosition(value: number, [low, high]: readonly [number, number]): number {
+  const [from, to, root] = [low, high, Math.max(low, value)].map(Math.sqrt);
+  return to > from ? (root - from) / (to - from) : 0.5;
 }

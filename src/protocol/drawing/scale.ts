@@ -1,5 +1,5 @@
 // From a value to its position on the colour bar.
-import { formatValue } from '../common/format';
+import { formatValue } from '../format';
 import type { Look } from './looks';
 
 export type ScaleKind = 'linear' | 'log' | 'percentile';

@@ -1,6 +1,6 @@
 // How each field is coloured and labelled.
-import type { Field, FieldRef, Level } from '../../src/protocol/views';
-import type { MapName } from '../common/colour-maps';
+import type { Field, FieldRef, Level } from '../views';
+import type { MapName } from './colour-maps';
 
 export interface Look {
   /** On the colour bar. */
