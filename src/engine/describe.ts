@@ -2,9 +2,9 @@
 import * as z from 'zod';
 import { formatIdOf } from '../formats/packed/read';
 import { resolveChain } from '../methods/chain';
-import type { Method } from '../methods/method';
 import type { Pattern } from '../methods/pattern';
 import { type Compressed, sparsityOf } from '../methods/result';
+import type { AnyMethod } from '../methods/training/method';
 import type { Model } from '../models/model';
 import { formatPercent } from '../protocol/format';
 import type { MethodInfo, ModelSummary, OptionInfo } from '../protocol/reports';
@@ -28,7 +28,7 @@ export function summarize(model: Model): ModelSummary {
   };
 }
 
-function optionsOf(method: Method): Record<string, OptionInfo> {
+function optionsOf(method: AnyMethod): Record<string, OptionInfo> {
   const { properties = {} } = z.toJSONSchema(method.options, { io: 'input' });
   return Object.fromEntries(
     Object.entries(properties as Record<string, OptionInfo>).map(([key, { type, description, ...rest }]) => [
@@ -42,7 +42,7 @@ function settingOf(pattern: Pattern): string | number {
   return pattern.kind === 'n:m' ? `${pattern.keep}:${pattern.of}` : pattern.sparsity;
 }
 
-export function describeMethod(method: Method): MethodInfo {
+export function describeMethod(method: AnyMethod): MethodInfo {
   const { id, title, summary, kind, settings } = method;
   const [{ request }] = resolveChain({ methods: [id] });
   return {
@@ -50,7 +50,10 @@ export function describeMethod(method: Method): MethodInfo {
     title,
     summary,
     kind,
-    needs: [...new Set(['weights', method.needs(request)])],
+    scope: method.scope ?? 'layer',
+    needs: [
+      ...new Set(['weights', method.needs(request), ...(method.scope === 'model' ? [method.runs(request)] : [])]),
+    ],
     patterns: [...method.patterns],
     settings: { ...settings, pattern: settings.pattern && settingOf(settings.pattern) },
     options: optionsOf(method),

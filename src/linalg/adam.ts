@@ -28,6 +28,10 @@ export function correctedStep(rate: number, count: number, { beta1, beta2, epsil
   return { rate: (rate * root) / (1 - beta1 ** count), epsilon: epsilon * root, beta1, beta2 };
 }
 
+export function adamStep(values: Matrix, gradient: Matrix, moments: Moments, step: AdamStep): void {
+  kernels().adamStep(values, gradient, moments, step);
+}
+
 /** Moves `values` in place. */
 export class Adam {
   private readonly moments: Moments;
@@ -41,6 +45,6 @@ export class Adam {
   }
 
   step(gradient: Matrix, rate: number): void {
-    kernels().adamStep(this.values, gradient, this.moments, correctedStep(rate, ++this.steps, this.constants));
+    adamStep(this.values, gradient, this.moments, correctedStep(rate, ++this.steps, this.constants));
   }
 }

@@ -46,6 +46,11 @@ export function scaleRowsInPlace(a: Matrix, factors: ArrayLike<number>): Matrix 
   return a;
 }
 
+export function scaleInPlace(a: Matrix, factor: number): Matrix {
+  kernels().scaleRows({ rows: 1, cols: a.data.length, data: a.data }, Float32Array.of(factor));
+  return a;
+}
+
 /** Adds each column's sum of squares to `sums`. */
 export function columnSquares(a: Matrix, sums: Float64Array = new Float64Array(a.cols)): Float64Array {
   kernels().columnSquares(sums, a);

@@ -6,25 +6,17 @@ import { didYouMean } from '../base/suggest';
 import { countNonFinite } from '../linalg/elementwise';
 import type { Matrix } from '../linalg/matrix';
 import { type Aim, aimedWeight } from './dense-target';
-import type { Cost, LayerShape, Method, Need, Request } from './method';
-import { type Pattern, undivided } from './pattern';
+import type { ChainSpec, Cost, LayerShape, Method, Need, Request } from './method';
+import { undivided } from './pattern';
 import type { Compressed, Part } from './result';
 import type { Statistics } from './statistics';
 import { methodById } from './table';
+import type { AnyMethod } from './training/method';
 
-export interface ChainSpec {
-  readonly methods: readonly string[];
-  readonly pattern?: Pattern;
-  readonly bits?: number;
-  readonly groupSize?: number;
-  readonly rank?: number;
-  /** `key` reaches every method that has the option, and `id.key` one of them. */
-  readonly options?: Readonly<Record<string, unknown>>;
-  readonly seed?: number;
-}
+export type { ChainSpec };
 
 export interface Link {
-  readonly method: Method;
+  readonly method: AnyMethod;
   readonly request: Request<Record<string, unknown>>;
 }
 
@@ -41,22 +33,22 @@ const PART_NAMES: Record<Part, string> = {
 };
 
 /** A setting goes to one method: the pattern to the first that reads it, the others to the last. */
-function takerOf(setting: Setting, methods: readonly Method[]): number {
+function takerOf(setting: Setting, methods: readonly AnyMethod[]): number {
   const reads = methods.map((method) => setting in method.settings);
   return setting === 'pattern' ? reads.indexOf(true) : reads.lastIndexOf(true);
 }
 
-function optionsFor(method: Method, given: Readonly<Record<string, unknown>>): Record<string, unknown> {
+function optionsFor(method: AnyMethod, given: Readonly<Record<string, unknown>>): Record<string, unknown> {
   const keys = Object.keys(method.options.shape);
-  const parsed = method.options.safeParse(
-    Object.fromEntries(keys.map((key) => [key, given[`${method.id}.${key}`] ?? given[key]])),
-  );
+  const asked = (key: string): unknown => given[`${method.id}.${key}`] ?? given[key];
+  const preset = asked('preset') === 'paper' ? method.paper : undefined;
+  const parsed = method.options.safeParse(Object.fromEntries(keys.map((key) => [key, asked(key) ?? preset?.[key]])));
   if (parsed.success) return parsed.data;
   const [issue]: z.core.$ZodIssue[] = parsed.error.issues;
   throw new InputError(`The option ${issue.path.join('.')} of ${method.id} is not valid. ${issue.message}.`);
 }
 
-function checkOptionNames(methods: readonly Method[], given: readonly string[]): void {
+function checkOptionNames(methods: readonly AnyMethod[], given: readonly string[]): void {
   const plain = methods.flatMap((method) => Object.keys(method.options.shape));
   const qualified = methods.flatMap(({ id, options }) => Object.keys(options.shape).map((key) => `${id}.${key}`));
   const unknown = given.find((key) => !plain.includes(key) && !qualified.includes(key));
@@ -68,6 +60,8 @@ function checkOptionNames(methods: readonly Method[], given: readonly string[]):
 }
 
 function checkPattern({ method, request: { pattern } }: Link): void {
+  // Such a method only passes the pattern on to its start, which checks it.
+  if (method.scope === 'model' && method.patterns.length === 0) return;
   if (pattern?.kind === 'n:m' && !method.patterns.includes('n:m')) {
     throw new InputError(`${method.id} cannot make an N:M pattern. Give it a sparsity.`);
   }
@@ -85,11 +79,19 @@ export function resolveChain(spec: ChainSpec): Chain {
       throw new InputError(`${spec.methods.join(',')} takes no ${SETTING_NAMES[setting]}.`);
     }
   }
+  // A whole-model method works to the same pattern as the pruner that starts it off.
+  const trainer = methods.find(({ scope, settings }) => scope === 'model' && settings.pattern);
+  const pruner = methods[takerOf('pattern', methods)];
+  const given = {
+    ...spec,
+    pattern: spec.pattern ?? trainer?.settings.pattern ?? (pruner?.settings.pattern || undefined),
+  };
   const chain = methods.map((method, index): Link => {
+    const takes = (setting: Setting): boolean =>
+      takerOf(setting, methods) === index ||
+      (setting === 'pattern' && method.scope === 'model' && method.patterns.length > 0);
     const value = <Name extends Setting>(setting: Name): ChainSpec[Name] =>
-      ((takerOf(setting, methods) === index ? spec[setting] : undefined) ??
-        method.settings[setting] ??
-        undefined) as ChainSpec[Name];
+      ((takes(setting) ? given[setting] : undefined) ?? method.settings[setting] ?? undefined) as ChainSpec[Name];
     const settings = {
       pattern: value('pattern'),
       bits: value('bits'),
@@ -140,8 +142,13 @@ export function refusalOf(chain: Chain, layer: LayerShape): string | undefined {
   return undefined;
 }
 
+function layerWise(method: AnyMethod): Method {
+  if (method.scope !== 'model') return method;
+  throw new InputError(`${method.id} works through the whole model, so it cannot be tried on each layer by itself.`);
+}
+
 export function costOf(chain: Chain, layer: LayerShape): Cost {
-  const costs = chain.map(({ method, request }) => method.cost(layer, request));
+  const costs = chain.map(({ method, request }) => layerWise(method).cost(layer, request));
   return {
     flops: costs.reduce((sum, cost) => sum + cost.flops, 0),
     bytes: Math.max(...costs.map((cost) => cost.bytes)),
@@ -163,7 +170,7 @@ export interface Solution {
   readonly notes: Record<string, number | string>;
 }
 
-function assertFinite({ core, wrappers, lowRank }: Compressed, id: string): void {
+export function assertFinite({ core, wrappers, lowRank }: Compressed, id: string): void {
   const matrices = [core, wrappers?.left, wrappers?.right, lowRank?.left, lowRank?.right];
   if (matrices.some((matrix) => matrix && countNonFinite(matrix) > 0)) {
     throw new InputError(`${id} diverged. Raise its damping or lower its learning rate.`);
@@ -182,7 +189,7 @@ export function runChain(chain: Chain, { layer, previous, aim, ...problem }: Pro
   for (const [index, { method, request }] of chain.entries()) {
     const part = partOf(monitor, index / chain.length, (index + 1) / chain.length);
     part.progress(0);
-    result = method.run({
+    result = layerWise(method).run({
       ...request,
       layer,
       weight: method.ownDenseTarget ? problem.weight : aimed,

@@ -27,6 +27,18 @@ export interface Request<Options> {
   readonly seed: number;
 }
 
+/** Methods to run one after another, with their settings. */
+export interface ChainSpec {
+  readonly methods: readonly string[];
+  readonly pattern?: Pattern;
+  readonly bits?: number;
+  readonly groupSize?: number;
+  readonly rank?: number;
+  /** `key` reaches every method that has the option, and `id.key` one of them. */
+  readonly options?: Readonly<Record<string, unknown>>;
+  readonly seed?: number;
+}
+
 export interface Job<Options> extends Request<Options> {
   readonly layer: LayerShape;
   /** [out, in]: the matrix to approximate. Never written. */
@@ -49,7 +61,7 @@ export interface Cost {
 }
 
 /** A method declares itself; menus, flags, recipe validation and the docs table come from this. */
-export interface Method<Schema extends z.ZodObject = z.ZodObject> {
+export interface Declaration<Schema extends z.ZodObject = z.ZodObject> {
   readonly id: string;
   readonly title: string;
   /** One sentence for menus. */
@@ -67,6 +79,8 @@ export interface Method<Schema extends z.ZodObject = z.ZodObject> {
   };
   /** Its own options. Each has a description, and a default unless it is optional. */
   readonly options: Schema;
+  /** With `preset=paper`, these stand in for the defaults of the options that the user leaves out. */
+  readonly paper?: Partial<z.input<Schema>>;
   /** The parts that an earlier result may have. Without this, the method starts from dense weights only. */
   readonly accepts?: readonly Part[];
   /** The parts that an earlier result must have. */
@@ -84,6 +98,11 @@ export interface Method<Schema extends z.ZodObject = z.ZodObject> {
   refuse?(layer: LayerShape, request: Request<z.output<Schema>>): string | undefined;
   /** Why it cannot follow a result with these parts under this request, though it `accepts` them, as a clause. */
   refuseAfter?(parts: readonly Part[], request: Request<z.output<Schema>>): string | undefined;
+}
+
+/** A method that solves each layer by itself. For the other kind, see `ModelMethod`. */
+export interface Method<Schema extends z.ZodObject = z.ZodObject> extends Declaration<Schema> {
+  readonly scope?: 'layer';
   cost(layer: LayerShape, request: Request<z.output<Schema>>): Cost;
   run(job: Job<z.output<Schema>>): Compressed;
   /** For a method whose one pass serves every sparsity: makes that pass, and then gives the result at any of them. */

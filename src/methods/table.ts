@@ -5,7 +5,6 @@ import { armor } from './armor';
 import { gptq } from './gptq';
 import { hassleFree } from './hassle-free';
 import { magnitude } from './magnitude';
-import type { Method } from './method';
 import { nowag } from './nowag';
 import { obc } from './obc';
 import { obq } from './obq';
@@ -16,10 +15,11 @@ import { slim } from './slim';
 import { sparc } from './sparc';
 import { sparsegpt } from './sparsegpt';
 import { targetedLowRank } from './targeted-low-rank';
+import type { AnyMethod } from './training/method';
 import { wanda } from './wanda';
 
 /** Every method, in the order in which menus offer them. */
-export const METHODS: readonly Method[] = [
+export const METHODS: readonly AnyMethod[] = [
   magnitude,
   wanda,
   nowag,
@@ -38,7 +38,7 @@ export const METHODS: readonly Method[] = [
   sparc,
 ];
 
-export function methodById(id: string): Method {
+export function methodById(id: string): AnyMethod {
   const method = METHODS.find((candidate) => candidate.id === id);
   if (method) return method;
   const ids = METHODS.map((candidate) => candidate.id);

@@ -43,7 +43,9 @@ export interface MethodInfo {
   title: string;
   summary: string;
   kind: 'prune' | 'quantize' | 'refine';
-  /** With its default options: weights, then norms or gram if it calibrates. */
+  /** Whether it solves each layer by itself, or all of a step's layers together by running the model. */
+  scope?: 'layer' | 'model';
+  /** With its default options: weights, then norms or gram if it calibrates, then outputs or gradients of the model. */
   needs: string[];
   /** unstructured, n:m, block, structured. All but n:m are asked for by a sparsity. */
   patterns: string[];

@@ -9,10 +9,11 @@ import { diagonalOf } from '../../src/linalg/matrix';
 import { costOf, needOf, partsAfter, refusalOf, resolveChain } from '../../src/methods/chain';
 import { partsOf } from '../../src/methods/result';
 import { layerError } from '../../src/methods/statistics';
-import { METHODS } from '../../src/methods/table';
+import { METHODS as ALL_METHODS } from '../../src/methods/table';
 import { correlatedGram, correlatedInputs, gaussian, nm, solve, toRows, unstructured } from '../support/layers';
 import { blockDiagonal, minus, sum, tabulate, times } from '../support/plain';
 
+const METHODS = ALL_METHODS.filter(({ scope }) => scope !== 'model');
 /** Set on every method that has the option. */
 const FEW = { iterations: 6, lowRankSteps: 3 };
 /** Float32 against float64, relative to the error or to the layer's output. */

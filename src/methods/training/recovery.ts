@@ -1,0 +1,86 @@
+// Recovery training: the values of any results are trained, and their masks stay exactly as they are.
+import * as z from 'zod';
+import type { Monitor } from '../../base/monitor';
+import { dot } from '../../linalg/elementwise';
+import type { Matrix } from '../../linalg/matrix';
+import type { Compressed } from '../result';
+import { type Optimizer, train } from './loop';
+import type { ModelJob } from './method';
+import { adamW, sgd } from './optimizers';
+import type { LoopOptions } from './options';
+import { cosine, type Schedule, warmedUp } from './schedules';
+import { Trainable } from './trainable';
+
+export const recoveryOptions = {
+  optimizer: z.enum(['adam', 'sgd']).default('adam').describe('The optimizer of the recovery training.'),
+  learningRate: z
+    .number()
+    .positive()
+    .optional()
+    .describe("The peak rate. By default it follows the optimizer, and for Adam the weights' size."),
+};
+
+export type RecoveryOptions = z.output<z.ZodObject<typeof recoveryOptions>>;
+
+interface OptimizerKind {
+  /** The gradient of a removed weight is zero, and the weight must stay so. */
+  make(parameters: readonly Matrix[], options: RecoveryOptions): Optimizer;
+  usualRate(weights: readonly Matrix[]): number;
+  /** The float32 arrays that it holds for each weight. */
+  copies(options: RecoveryOptions): number;
+}
+
+/** Adam moves every weight by about its rate, and a row's output by that times the root of its length. */
+export function relativeRate(weights: readonly Matrix[], share: number): number {
+  const total = (term: (weight: Matrix) => number): number => weights.reduce((sum, weight) => sum + term(weight), 0);
+  const count = total(({ data }) => data.length);
+  return share * Math.sqrt(total((weight) => dot(weight, weight)) / count / (count / total(({ rows }) => rows)));
+}
+
+export const OPTIMIZERS: Record<RecoveryOptions['optimizer'], OptimizerKind> = {
+  adam: {
+    make: (parameters) => adamW(parameters, { beta2: 0.95 }),
+    usualRate: (weights) => relativeRate(weights, 0.2),
+    copies: () => 2,
+  },
+  sgd: { make: (parameters) => sgd(parameters), usualRate: () => 0.02, copies: () => 1 },
+};
+
+export interface Recovery extends LoopOptions, RecoveryOptions {
+  readonly teacherShare: number;
+  /** By default a short warm-up, then a cosine to 0. */
+  readonly schedule?: Schedule;
+  readonly monitor?: Monitor;
+}
+
+/** Trains copies of `starts`, one for each of the job's layers, in one loop. */
+export async function recover(
+  job: ModelJob<unknown>,
+  starts: readonly Compressed[],
+  settings: Recovery,
+): Promise<Compressed[]> {
+  const layers = starts.map((start) => new Trainable(start));
+  const kind = OPTIMIZERS[settings.optimizer];
+  const learningRate = settings.learningRate ?? kind.usualRate(job.layers.map(({ weight }) => weight));
+  const schedule = settings.schedule ?? warmedUp(0.05, cosine());
+  const objective = { teacherShare: settings.teacherShare };
+  await train(
+    job,
+    { ...settings, learningRate, schedule, clipNorm: 1 },
+    {
+      optimizer: kind.make(
+        layers.flatMap((layer) => layer.parameters),
+        settings,
+      ),
+      async measure({ batch }) {
+        const { loss, gradients } = await job.model.gradients(
+          layers.map((layer) => layer.weight()),
+          batch,
+          objective,
+        );
+        return { loss, gradients: layers.flatMap((layer, at) => layer.gradientsFrom(gradients[at])) };
+      },
+    },
+  );
+  return layers.map((layer) => layer.result);
+}

@@ -1,0 +1,66 @@
+// The free values of a result, and the chain rule from its dense equivalent to them.
+import { multiply, multiplyInto, transpose } from '../../linalg/dense';
+import { maskInPlace } from '../../linalg/elementwise';
+import { copyOf, type Matrix, rowsOf, zeros } from '../../linalg/matrix';
+import { blockDiagonalTimes, type Compressed, denseOf, type LowRank } from '../result';
+
+/** With G the gradient of scale · B A: scale · G Aᵀ and scale · Bᵀ G. */
+export function factorGradients({ left, right }: LowRank, gradient: Matrix, scale = 1): Matrix[] {
+  if (left.cols === 0) return [copyOf(left), copyOf(right)];
+  return [
+    multiply(gradient, right, { transposeB: true, alpha: scale }),
+    multiply(left, gradient, { transposeA: true, alpha: scale }),
+  ];
+}
+
+/** The diagonal blocks of a bᵀ, stacked into [rows, size]. */
+function diagonalBlocks(a: Matrix, b: Matrix, size: number): Matrix {
+  const blocks = zeros(a.rows, size);
+  for (let top = 0; top < a.rows; top += size) {
+    const [to, left, right] = [blocks, a, b].map((matrix) => rowsOf(matrix, top, top + size));
+    multiplyInto(to, left, right, { transposeB: true });
+  }
+  return blocks;
+}
+
+const copyOfPair = ({ left, right }: LowRank): LowRank => ({ left: copyOf(left), right: copyOf(right) });
+
+/** A copy of a result without grids, whose kept weights, wrappers and factors are trained. */
+export class Trainable {
+  readonly result: Compressed;
+  /** The matrices inside `result`. */
+  readonly parameters: readonly Matrix[];
+
+  constructor({ core, mask, wrappers, lowRank }: Compressed) {
+    this.result = {
+      core: copyOf(core),
+      mask,
+      wrappers: wrappers && copyOfPair(wrappers),
+      lowRank: lowRank && copyOfPair(lowRank),
+    };
+    const pairs = [this.result.wrappers, this.result.lowRank];
+    this.parameters = [this.result.core, ...pairs.flatMap((pair) => (pair ? [pair.left, pair.right] : []))];
+  }
+
+  weight(): Matrix {
+    return denseOf(this.result);
+  }
+
+  /** One for each parameter, from the gradient of `weight`, which it uses up. */
+  gradientsFrom(gradient: Matrix): Matrix[] {
+    const { core, mask, wrappers, lowRank } = this.result;
+    const ofFactors = lowRank ? factorGradients(lowRank, gradient) : [];
+    const masked = (ofCore: Matrix): Matrix => (mask ? maskInPlace(ofCore, mask.kept) : ofCore);
+    if (!wrappers) return [masked(gradient), ...ofFactors];
+    // Ŵ = A C B gives G Bᵀ Cᵀ for A, Aᵀ G Bᵀ for C, and (A C)ᵀ G for B.
+    const { left, right } = wrappers;
+    const flipped = transpose(gradient);
+    const throughRight = transpose(blockDiagonalTimes(right, flipped));
+    return [
+      masked(blockDiagonalTimes(left, throughRight, true)),
+      diagonalBlocks(throughRight, core, left.cols),
+      diagonalBlocks(transpose(blockDiagonalTimes(left, core)), flipped, right.cols),
+      ...ofFactors,
+    ];
+  }
+}
