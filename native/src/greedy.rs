@@ -59,14 +59,14 @@ struct Row<'a, T> {
     codes: &'a mut [u8],
 }
 
-/// column −= Σ u · u[p] over the rows u of the panel, whose length is a multiple of `CHUNK`.
+/// column −= Σ u · u[p] over the rows u of the panel, whose length is a multiple of `LANES`.
 #[inline(always)]
-fn subtract_pending<T: Float>(column: &mut [T], panel: &[T], p: usize) {
+pub fn subtract_pending<T: Float, const LANES: usize>(column: &mut [T], panel: &[T], p: usize) {
     let width = column.len();
-    for (index, chunk) in column.as_chunks_mut::<CHUNK>().0.iter_mut().enumerate() {
+    for (index, chunk) in column.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
         let mut sums = *chunk;
         for u in panel.chunks_exact(width) {
-            let (share, part) = (u[p], &u.as_chunks::<CHUNK>().0[index]);
+            let (share, part) = (u[p], &u.as_chunks::<LANES>().0[index]);
             sums = std::array::from_fn(|lane| sums[lane] - part[lane] * share);
         }
         *chunk = sums;
@@ -82,7 +82,7 @@ impl<T: Float> Row<'_, T> {
         panel.extend((p..open).map(|i| self.matrix[i * self.stride + p]));
         panel.resize(pending + open.next_multiple_of(CHUNK), T::default());
         let (earlier, u) = panel.split_at_mut(pending);
-        subtract_pending(u, earlier, p);
+        subtract_pending::<T, CHUNK>(u, earlier, p);
         let pivot: f64 = u[p].into();
         if !(pivot > 0.0 && pivot.is_finite()) {
             return None;

@@ -8,6 +8,7 @@ pub mod args;
 pub mod armor;
 pub mod codec;
 pub mod elementwise;
+pub mod fisher;
 pub mod float;
 pub mod greedy;
 pub mod greedy_pick;
