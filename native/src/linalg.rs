@@ -1,7 +1,7 @@
 //! Products and factorizations of whole matrices, in both precisions.
 
 use crate::args::{Element, In, Out};
-use crate::runtime::parallel;
+use crate::runtime::{parallel, serial, threads_for};
 use dense::{MatRef, Real, all_threads};
 use napi_derive::napi;
 
@@ -64,7 +64,8 @@ macro_rules! export {
         pub fn $gemm(mut c: Out<$t>, a: In<$t>, b: In<$t>, flip_a: bool, flip_b: bool, alpha: f64, accumulate: bool) {
             let (a, b) = (oriented(&a, flip_a), oriented(&b, flip_b));
             assert!(a.ncols() == b.nrows() && c.shape() == (a.nrows(), b.ncols()), "the factors do not multiply");
-            parallel(|| <$t>::gemm(c.view_mut(), a, b, alpha as $t, accumulate, all_threads()));
+            let vectors = a.nrows().min(b.ncols());
+            parallel(|| <$t>::gemm(c.view_mut(), a, b, alpha as $t, accumulate, threads_for(vectors)));
         }
 
         /// Adds xᵀ x, or x xᵀ if `of_rows`, to the lower triangle of `gram`.
@@ -112,8 +113,9 @@ macro_rules! export {
         pub fn $solve(mut b: Out<$t>, lower: In<$t>) {
             assert_eq!(lower.shape(), (b.cols, b.cols), "the factor has the wrong size");
             parallel(|| {
-                <$t>::solve_lower_in_place(lower.view(), b.view_mut().transpose_mut(), all_threads());
-                <$t>::solve_upper_in_place(lower.view().transpose(), b.view_mut().transpose_mut(), all_threads());
+                let par = threads_for(b.rows);
+                <$t>::solve_lower_in_place(lower.view(), b.view_mut().transpose_mut(), par);
+                <$t>::solve_upper_in_place(lower.view().transpose(), b.view_mut().transpose_mut(), par);
             });
         }
 
@@ -122,14 +124,14 @@ macro_rules! export {
         pub fn $eigen(mut values: Out<$t>, mut vectors: Out<$t>, a: In<$t>) -> bool {
             let n = values.len();
             assert!(a.shape() == (n, n) && vectors.shape() == (n, n), "the eigenvectors have the wrong size");
-            parallel(|| <$t>::symmetric_eigen(a.view().transpose(), &mut values, vectors.view_mut().transpose_mut()))
+            serial(|| <$t>::symmetric_eigen(a.view().transpose(), &mut values, vectors.view_mut().transpose_mut()))
         }
 
         /// An orthonormal basis of the rows of a.
         #[napi(catch_unwind)]
         pub fn $orthonormal(mut q: Out<$t>, a: In<$t>) {
             assert!(a.rows <= a.cols && q.shape() == a.shape(), "more rows than columns cannot be orthonormal");
-            parallel(|| <$t>::thin_q(a.view().transpose(), q.view_mut().transpose_mut()));
+            serial(|| <$t>::thin_q(a.view().transpose(), q.view_mut().transpose_mut()));
         }
     };
 }

@@ -2,9 +2,9 @@
 
 use crate::args::{In, Out};
 use crate::elementwise::dot_slices;
-use crate::runtime::{parallel, simd};
+use crate::runtime::{parallel, simd, threads_for};
+use dense::Real;
 use dense::reborrow::{Reborrow, ReborrowMut};
-use dense::{Real, all_threads};
 use napi_derive::napi;
 
 /// Sets `a` to `known` wherever `free` is 0. Returns the sum of the squared changes.
@@ -54,7 +54,7 @@ pub fn factor_gradient(mut gradient: Out<f32>, mut work: Out<f32>, factors: In<f
     assert!(factors.cols == m + n && gradient.shape() == factors.shape(), "the factors have the wrong size");
     assert!(c.shape() == (n, n) && work.shape() == (rank, n + 2 * rank), "the shapes differ");
     parallel(|| {
-        let par = all_threads();
+        let par = threads_for(rank);
         let (b, a) = factors.view().split_at_col(m);
         let (mut to_b, mut to_a) = gradient.view_mut().split_at_col_mut(m);
         let (mut ac, squares) = work.view_mut().split_at_col_mut(n);

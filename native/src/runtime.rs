@@ -1,5 +1,6 @@
 //! Threads and vector instructions, both chosen at run time.
 
+use dense::{Par, all_threads};
 use napi_derive::napi;
 use pulp::Arch;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -18,6 +19,19 @@ fn new_pool(threads: usize) -> ThreadPool {
 /// Runs `work` on this thread's pool, which rayon's iterators and `dense::all_threads` then use.
 pub fn parallel<R: Send>(work: impl FnOnce() -> R + Send) -> R {
     POOL.with_borrow_mut(|pool| pool.get_or_insert_with(|| new_pool(0)).install(work))
+}
+
+/// Runs `work` on one thread. For faer's routines whose sums are split by the thread count, which would change the bits.
+pub fn serial<R: Send>(work: impl FnOnce() -> R + Send) -> R {
+    thread_local! {
+        static ONE_THREAD: ThreadPool = new_pool(1);
+    }
+    ONE_THREAD.with(|pool| pool.install(work))
+}
+
+/// The threads for a product or solve with this many vectors. faer splits the sums of a single one by the thread count.
+pub fn threads_for(vectors: usize) -> Par {
+    if vectors == 1 { Par::Seq } else { all_threads() }
 }
 
 /// Sets the thread count for the calling JavaScript thread.

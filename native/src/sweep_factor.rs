@@ -5,7 +5,7 @@
 
 use crate::args::{In, Out};
 use crate::float::Float;
-use crate::runtime::parallel;
+use crate::runtime::{parallel, threads_for};
 use dense::reborrow::{Reborrow, ReborrowMut};
 use dense::{MatMut, MatRef, Par, all_threads};
 use napi_derive::napi;
@@ -46,7 +46,8 @@ fn factor_rows<T: Float>(
         });
         let (above, below) = lower.view_mut().subcols_mut(0, end).split_at_row_mut(end);
         let (mut panel, below) = (above.subrows_mut(start, end - start), below.rb());
-        T::gemm(panel.rb_mut(), below.subcols(start, end - start).transpose(), below, T::of(-1.0), true, all_threads());
+        let par = threads_for(end - start);
+        T::gemm(panel.rb_mut(), below.subcols(start, end - start).transpose(), below, T::of(-1.0), true, par);
         let (left, mut block) = panel.split_at_col_mut(start);
         let factored = factor_reversed(block.rb_mut()).is_ok();
         if factored {
