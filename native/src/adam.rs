@@ -5,7 +5,7 @@ use crate::runtime::simd;
 use napi_derive::napi;
 
 /// Stands for the gradient of a removed weight: a true zero would let its moments decay into slow subnormals.
-const NEGLIGIBLE: f32 = 1e-15;
+pub const NEGLIGIBLE: f32 = 1e-15;
 
 #[napi(object, object_to_js = false)]
 #[derive(Clone, Copy)]

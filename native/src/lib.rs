@@ -18,6 +18,7 @@ pub mod linalg;
 pub mod logits;
 pub mod low_rank;
 pub mod masked;
+pub mod masks;
 pub mod runtime;
 pub mod select;
 pub mod support_solve;

@@ -9,7 +9,7 @@ const LANES: usize = 16;
 
 /// eˣ for x ≤ 0 to about 2e-7 relative, in a form that the compiler vectorizes.
 #[inline(always)]
-fn exp_negative(x: f32) -> f32 {
+pub fn exp_negative(x: f32) -> f32 {
     const ROUND: f32 = 12_582_912.0;
     let x = if x < -87.0 { -87.0 } else { x };
     let shifted = x * std::f32::consts::LOG2_E + ROUND;

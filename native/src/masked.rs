@@ -46,7 +46,7 @@ pub fn count_different(a: In<u8>, b: In<u8>) -> f64 {
 
 /// Kept out of line, so that its loop is vectorized by itself.
 #[inline(never)]
-fn dot(a: &[f32], b: &[f32]) -> f64 {
+pub fn dot(a: &[f32], b: &[f32]) -> f64 {
     simd().dispatch(
         #[inline(always)]
         || dot_slices(a, b),
