@@ -7,6 +7,7 @@ export type Value = string;
 export type Attributes = Readonly<Record<string, number | string | readonly number[] | { readonly real: number }>>;
 
 export interface Node {
+  /** "MaxPool:1" stands for the second output of MaxPool. */
   readonly op: string;
   readonly inputs: readonly Value[];
   readonly output: Value;
@@ -76,9 +77,9 @@ export function encodeGraph(graph: Graph): Uint8Array {
       })),
       initializer: [...graph.constants].map(tensorProto),
       node: graph.nodes.map(({ op, inputs, output, attributes }) => ({
-        opType: op,
+        opType: op.split(':')[0],
         input: [...inputs],
-        output: [output],
+        output: op.endsWith(':1') ? [`${output} unused`, output] : [output],
         attribute: Object.entries(attributes).map(attributeProto),
       })),
       output: graph.outputs.map((name) => ({ name, type: { tensorType: { elemType } } })),

@@ -21,8 +21,8 @@ interface Entry {
 }
 
 const ARENA_BUDGET = 768 * 2 ** 20;
-// Each session also has a pool of threads.
-const MOST_SESSIONS = 16;
+// Each session also has a pool of threads. A training step on ResNet-20 goes through about 25.
+const MOST_SESSIONS = 48;
 
 async function load(graph: Graph | Uint8Array): Promise<Entry> {
   if (graph instanceof Uint8Array) {

@@ -1,7 +1,6 @@
 // One batch forward and backward through a network, a block at a time.
 import type { Tensors } from '../base/tensor';
-import { addScaledInPlace } from '../linalg/elementwise';
-import type { Matrix } from '../linalg/matrix';
+import { GradientSum } from './gradients';
 import type { Gradients, Loss, Network, Recorded, Wanted, Weights } from './network';
 
 /** Up to this many bytes of activations are kept for the way back. Further blocks compute theirs again. */
@@ -39,14 +38,11 @@ export async function backpropagate(network: Network, pass: Pass): Promise<void>
   }
 
   // A tensor that is used in several places waits here for the rest of its gradient.
-  const partial = new Map<string, Matrix>();
+  const partial = new GradientSum();
   const deliver = ({ weights: parts, signals }: Gradients, block: number): void | Promise<void> => {
-    for (const [name, part] of parts) {
-      const later = partial.get(name);
-      partial.set(name, later ? addScaledInPlace(later, part) : part);
-    }
-    const complete = new Map([...partial].filter(([name]) => backward.firstUse(name) >= block));
-    for (const name of complete.keys()) partial.delete(name);
+    for (const [name, part] of parts) partial.addWeight(name, part);
+    const complete = new Map([...partial.weights].filter(([name]) => backward.firstUse(name) >= block));
+    for (const name of complete.keys()) partial.weights.delete(name);
     return pass.receive({ weights: complete, signals }, block);
   };
 

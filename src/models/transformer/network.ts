@@ -1,14 +1,17 @@
 import { InputError } from '../../base/errors';
+import { memoized } from '../../base/memoized';
 import { type InputSpec, type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
 import { type Graph, prune } from '../../graph/graph';
 import { SessionCache } from '../../graph/session-cache';
 import { type Matrix, rowsOf, submatrix } from '../../linalg/matrix';
-import type { Block, BlockOutput, BlockRequest, Network, Tapped, Weights } from '../network';
+import type { Backward, Block, BlockOutput, BlockRequest, Network, Tapped, Wanted, Weights } from '../network';
 import { QUERY_RUN } from './attention';
+import { TransformerBackward } from './backward';
 import { blockGraph, residualOutput, tapsOf } from './block';
 import { entryGraph, exitGraph, imageTokens } from './ends';
 import { RESULT, STREAM } from './layers';
 import type { Slot, Transformer } from './spec';
+import { Stages } from './stages';
 
 const IMAGE_INPUT = 'pixel_values';
 const BATCH_BYTES = 64 * 2 ** 20;
@@ -45,11 +48,13 @@ export class TransformerNetwork implements Network {
   readonly input: InputSpec;
   readonly blocks: readonly Block[];
   private readonly sessions = new SessionCache();
+  private readonly stages: Stages;
   /** About what one token of a batch takes at a block's peak. */
   private readonly tokenBytes: number;
 
   constructor(private readonly model: Transformer) {
     this.task = model.task;
+    this.stages = new Stages(model);
     this.input = inputOf(model);
     this.blocks = Array.from({ length: model.blocks }, (_, block) => ({ taps: tapsOf(model, block) }));
     this.tokenBytes = 4 * (3 * model.feedForward + 8 * model.width + 3 * model.heads * QUERY_RUN);
@@ -65,10 +70,7 @@ export class TransformerNetwork implements Network {
     const { input, width } = this.model;
     const fed = batch['patch' in input ? IMAGE_INPUT : TOKEN_INPUT];
     const length = 'patch' in input ? imageTokens(input) : fed.dims[1];
-    const entering =
-      'patch' in input
-        ? this.checkedImages(fed, [input.channels, ...input.size])
-        : this.gather(fed, input.context, weights);
+    const entering = this.entering(batch, weights);
     const stage = {
       key: `entry ${length}`,
       graph: () => entryGraph(this.model, length),
@@ -76,6 +78,14 @@ export class TransformerNetwork implements Network {
     };
     const { [RESULT]: stream } = await this.run(stage, entering, weights);
     return { [STREAM]: { ...stream, dims: [fed.dims[0], length, width] } };
+  }
+
+  /** What the graph before the first block takes: the images, or the tokens' rows of the embedding table. */
+  entering(batch: Tensors, weights: Weights): Tensor {
+    const { input } = this.model;
+    return 'patch' in input
+      ? this.checkedImages(batch[IMAGE_INPUT], [input.channels, ...input.size])
+      : this.gather(batch[TOKEN_INPUT], input.context, weights);
   }
 
   async runBlock(block: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput> {
@@ -114,20 +124,19 @@ export class TransformerNetwork implements Network {
     const step = Math.ceil(rows.rows / slices);
     const stage = { key: 'exit', graph: () => exitGraph(this.model), bytes: 2 * step * rowBytes };
     // The head is a model's largest tensor, so it is asked for once and not once a slice.
-    const held = new Map<string, Matrix>();
-    const heldWeights: Weights = (name) => held.set(name, held.get(name) ?? weights(name)).get(name) as Matrix;
+    const heldWeights = memoized(weights);
     for (let start = 0; start < rows.rows; start += step) {
       const slice = rowsOf(rows, start, Math.min(start + step, rows.rows));
       yield asMatrix((await this.run(stage, asTensor(slice), heldWeights))[RESULT]);
     }
   }
 
-  backward(): never {
-    throw new InputError('This model has no backward pass.');
+  backward(wanted: Wanted): Backward {
+    return new TransformerBackward(this, this.stages, wanted);
   }
 
-  release(): Promise<void> {
-    return this.sessions.release();
+  async release(): Promise<void> {
+    await Promise.all([this.sessions.release(), this.stages.sessions.release()]);
   }
 
   private checkedImages(images: Tensor, expected: readonly number[]): Tensor {
