@@ -9,6 +9,8 @@ import { forward, relativeError } from './networks';
 
 /** Of the derivative along the gradient. The differences are taken in float32. */
 const DIFFERENCE_TOLERANCE = 0.01;
+/** The shorter step is for when the longer one crosses a kink. */
+const STEPS = [2e-3, 2e-4];
 const SAME_GRADIENT = 1e-4;
 
 /** The gradient of a loss that is linear in the output. */
@@ -60,7 +62,7 @@ function fromSignal({ inputs, outputGradient }) {
  * Checks each named gradient against central differences, along itself and a random direction at once; and that the
  * layers' signals, and a pass that keeps no activations, give the same gradients.
  */
-export async function expectRightGradients(model, batch, names, step = 2e-3) {
+export async function expectRightGradients(model, batch, names) {
   const layers = names.filter((name) => model.tensor(name).compressible);
   const { weights } = await gradientsOf(model, batch, { weights: names });
   const { signals } = await gradientsOf(model, batch, { signals: layers }, { keptBytes: 0 });
@@ -76,8 +78,12 @@ export async function expectRightGradients(model, batch, names, step = 2e-3) {
     const noise = { ...weight, data: weight.data.map(() => random.normal() / Math.sqrt(weight.data.length)) };
     const direction = addScaledInPlace(noise, gradient, 1 / (norm(gradient) || 1));
     const moved = (by) => lossAt(model, batch, name, addScaledInPlace(copyOf(weight), direction, by));
-    const slope = ((await moved(step)) - (await moved(-step))) / (2 * step);
-    const error = Math.abs(slope - dot(gradient, direction)) / (norm(gradient) + 0.02 * largest);
+    let error = Infinity;
+    for (const step of STEPS) {
+      if (error < DIFFERENCE_TOLERANCE) break;
+      const slope = ((await moved(step)) - (await moved(-step))) / (2 * step);
+      error = Math.abs(slope - dot(gradient, direction)) / (norm(gradient) + 0.02 * largest);
+    }
     expect(error, name).toBeLessThan(DIFFERENCE_TOLERANCE);
   }
 }

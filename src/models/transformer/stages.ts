@@ -48,7 +48,9 @@ export function productOf({ nodes }: Graph, weight: Value): Node | undefined {
 export function trace(t: Tape, graph: Graph, stream: Value, weights: SlotWeights): Map<Value, Value> {
   return t.inline(graph, (name, dims) => {
     if (name === STREAM) return stream;
-    return t.variable(dims.map((size) => size ?? weights(name as Slot).rows));
+    if (!dims.includes(null)) return t.variable(dims as Dims);
+    const { rows, cols } = weights(name as Slot);
+    return t.variable([rows, cols].slice(-dims.length));
   });
 }
 
