@@ -6,6 +6,7 @@
 pub mod adam;
 pub mod args;
 pub mod armor;
+pub mod cast;
 pub mod codec;
 pub mod elementwise;
 pub mod fisher;

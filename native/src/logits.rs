@@ -6,6 +6,8 @@ use napi_derive::napi;
 use rayon::prelude::*;
 
 const LANES: usize = 16;
+/// A smaller probability adds nothing to a gradient, and its products would be slow subnormals.
+const LEAST_EXPONENT: f32 = -40.0;
 
 /// eˣ for x ≤ 0 to about 2e-7 relative, in a form that the compiler vectorizes.
 #[inline(always)]
@@ -86,6 +88,34 @@ pub fn divergences(mut sums: Out<f64>, p: In<f32>, q: In<f32>) {
                         |p, q| exp_negative(p - p_top) * ((p - p_top) - (q - q_top)),
                     );
                     gap / p_total + (q_total / p_total).ln()
+                },
+            );
+        });
+    });
+}
+
+/// Replaces the logits by scale · (softmax(logits) − share · softmax(teacher)).
+#[napi(catch_unwind)]
+pub fn softmax_difference(mut logits: Out<f32>, teacher: Option<In<f32>>, share: f64, scale: f64) {
+    let cols = logits.cols;
+    assert!(cols > 0 && teacher.as_ref().is_none_or(|other| other.shape() == logits.shape()), "the shapes differ");
+    parallel(|| {
+        logits.par_chunks_mut(cols).enumerate().for_each(|(index, row)| {
+            simd().dispatch(
+                #[inline(always)]
+                || {
+                    let (top, total) = partition(row);
+                    let factor = (scale / total) as f32;
+                    for x in row.iter_mut() {
+                        *x = factor * exp_negative((*x - top).max(LEAST_EXPONENT));
+                    }
+                    let Some(teacher) = &teacher else { return };
+                    let other = &teacher[index * cols..][..cols];
+                    let (top, total) = partition(other);
+                    let factor = (share * scale / total) as f32;
+                    for (x, y) in row.iter_mut().zip(other) {
+                        *x -= factor * exp_negative((y - top).max(LEAST_EXPONENT));
+                    }
                 },
             );
         });

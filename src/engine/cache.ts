@@ -91,6 +91,10 @@ export class Cache {
     this.writtenBytes += body.length;
   }
 
+  remove(key: string): void {
+    rmSync(this.pathOf(key), { force: true });
+  }
+
   /** Removes the entries used longest ago until the rest fit the limit. Other files are left alone. */
   trim(): void {
     if (this.writtenBytes < this.limitBytes * TRIM_EVERY) return;

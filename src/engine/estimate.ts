@@ -1,12 +1,12 @@
 import type { Monitor } from '../base/monitor';
 import { costOf } from '../methods/chain';
-import type { Estimate, Handle } from '../protocol/reports';
-import { isSolved } from './layer-step';
+import type { Estimate } from '../protocol/reports';
 import { type PlannedStep, shapeOf } from './plan';
-import { flopsOfPasses, type PendingPass, pendingOf, scheduleStep } from './schedule';
+import type { PendingPass } from './schedule';
 import { secondsFor } from './speed';
 import { prepareSource } from './statistics/cached';
 import { gramBytesOf } from './statistics/source';
+import { pendingWork } from './training/pending';
 import type { Workspace } from './workspace';
 
 /** Node, ONNX Runtime and its arenas. */
@@ -28,16 +28,16 @@ export async function estimateSteps(
   monitor: Monitor,
 ): Promise<Omit<Estimate, 'warnings'>> {
   if (steps.some(({ inputs }) => inputs)) await prepareSource(workspace, monitor);
-  const results = new Map<string, Handle>();
-  const pending = steps.flatMap((planned) =>
-    pendingOf(workspace, scheduleStep(workspace, planned, results), (job) => isSolved(workspace, job)),
-  );
+  const work = await pendingWork(workspace, steps);
+  const pending = work.flatMap(({ passes }) => passes);
   const last = steps.at(-1);
   for (const warning of last?.warnings ?? []) monitor.warn(warning);
   const activationBytes = pending.some((pass) => pass.gatherFlops > 0) ? workspace.source.workingBytes() : 0;
   return {
-    seconds: secondsFor(flopsOfPasses(pending)),
-    bytes: RUNTIME_BYTES + Math.max(0, ...pending.map((pass) => bytesOf(pass, activationBytes))),
+    seconds: secondsFor(work.reduce((sum, { flops }) => sum + flops, 0)),
+    bytes:
+      RUNTIME_BYTES +
+      Math.max(0, ...pending.map((pass) => bytesOf(pass, activationBytes)), ...work.map(({ run }) => run?.bytes ?? 0)),
     layers: last?.layers.length ?? 0,
   };
 }

@@ -76,7 +76,9 @@ export async function exportSteps(
   };
   const { layers, results } = await applySteps(workspace, planned.steps, solving);
   await exportModel(model, exporter, resultsOf(workspace, results), target.path, partOf(monitor, solved, 1, 'Writing'));
-  return layers.map(({ result: _result, statistics: _statistics, curve: _curve, ...report }) => report);
+  return layers.map(
+    ({ result: _result, statistics: _statistics, curve: _curve, learned: _learned, ...report }) => report,
+  );
 }
 
 export async function exportChoices(

@@ -9,6 +9,7 @@ import type { Step } from '../protocol/recipe';
 import type { Plan, PlannedLayer } from './export/exporter';
 import { selectLayers } from './selection';
 import type { StatisticsSource } from './statistics/source';
+import { checkGradients, checkModel, isModelLink, splitChain, startOf, stepFor } from './training/phases';
 import { Warnings } from './warnings';
 
 export interface PlannedStep {
@@ -18,6 +19,8 @@ export interface PlannedStep {
   /** Whose activations its statistics come from; absent if it runs without any. */
   readonly inputs?: NonNullable<Step['inputs']>;
   readonly warnings: readonly string[];
+  /** If the chain has a whole-model method: the parts that are run in its place, one after another. */
+  readonly phases?: readonly PlannedStep[];
 }
 
 function patternOf({ pattern, sparsity }: Step): Pattern | undefined {
@@ -55,6 +58,12 @@ function refusalFor(
   source: StatisticsSource,
 ): string | undefined {
   if (!tensor.real || tensor.rows * tensor.cols === 0) return 'it holds no weights';
+  if (chain.some(isModelLink)) {
+    const refusals = splitChain(chain).map((phase) =>
+      isModelLink(phase[0]) ? refusalOf(phase, shapeOf(tensor)) : refusalFor(tensor, phase, parts, source),
+    );
+    return source.lacks(tensor) ?? refusals.find((refusal) => refusal !== undefined);
+  }
   if (needOf(chain) === 'weights') return refusalOf(chain, shapeOf(tensor));
   const joinsRows =
     parts.some((part) => part !== 'mask' && part !== 'grid') ||
@@ -75,11 +84,14 @@ export function planStep(
     for (const { name } of restored) planned.delete(name);
     return { step, chain, layers: restored, warnings: [] };
   }
+  checkModel(model, step, chain, source);
   const inputs = inputsOf(step, chain, source);
+  const start = startOf(chain);
+  const unstarted: ModelTensor[] = [];
   const warnings = new Warnings();
   const layers: ModelTensor[] = [];
   const refusals: string[] = [];
-  for (const tensor of selectLayers(model, step.layers, chain[0].method.defaultRoles)) {
+  for (const tensor of selectLayers(model, step.layers, [...start, ...chain][0].method.defaultRoles)) {
     const { name } = tensor;
     if (!tensor.decodable) {
       throw new InputError(
@@ -87,18 +99,48 @@ export function planStep(
       );
     }
     const before = step.fromDense ? undefined : planned.get(name);
-    const after = partsOrRefusal(chain, before);
-    const refusal = typeof after === 'string' ? after : refusalFor(tensor, chain, after, source);
+    const own = before ? chain : [...start, ...chain];
+    const after = partsOrRefusal(own, before);
+    const refusal = typeof after === 'string' ? after : refusalFor(tensor, own, after, source);
     if (refusal !== undefined || typeof after === 'string') {
       refusals.push(`Cannot compress ${name}: ${refusal}.`);
       warnings.add(`Left as it is: ${refusal}.`, name);
       continue;
     }
     layers.push(tensor);
-    planned.set(name, { parts: after, chain: [...(before?.chain ?? []), ...chain] });
+    if (own.length > chain.length) unstarted.push(tensor);
+    planned.set(name, { parts: after, chain: [...(before?.chain ?? []), ...own] });
   }
   if (layers.length === 0) throw new InputError(refusals[0]);
-  return { step, chain, layers, inputs, warnings: warnings.list() };
+  const whole = { step, chain, layers, inputs, warnings: warnings.list() };
+  if (!chain.some(isModelLink)) return whole;
+  checkGradients(model, chain, layers);
+  return { ...whole, inputs: inputs ?? 'dense', phases: phasesFor(whole, start, unstarted, source) };
+}
+
+function phasesFor(
+  { step, chain, layers }: PlannedStep,
+  start: Chain,
+  unstarted: readonly ModelTensor[],
+  source: StatisticsSource,
+): PlannedStep[] {
+  const chains = [...(unstarted.length > 0 ? [start] : []), ...splitChain(chain)];
+  const allocated = chains.find((phase) => !isModelLink(phase[0]) && phase.some(({ request }) => request.pattern));
+  if (!allocated && (step.allocate ?? 'uniform') !== 'uniform') {
+    throw new InputError(`${step.allocate} shares out a sparsity, and this step makes no mask.`);
+  }
+  const stoppable = chains.findLast(([first]) => isModelLink(first));
+  return chains.map((phase, index) => {
+    const own: Step = {
+      ...stepFor(phase, step),
+      fromDense: index === 0 ? step.fromDense : undefined,
+      allocate: phase === allocated ? step.allocate : undefined,
+      stopAfter: phase === stoppable ? step.stopAfter : undefined,
+    };
+    // Whatever needs no statistics is still scored with them, and the dense model's cost least.
+    const inputs = needOf(phase) === 'weights' ? 'dense' : inputsOf(own, phase, source);
+    return { step: own, chain: phase, layers: phase === start ? unstarted : layers, inputs, warnings: [] };
+  });
 }
 
 function partsOrRefusal(chain: Chain, before: PlannedLayer | undefined): Part[] | string {

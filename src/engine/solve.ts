@@ -1,6 +1,6 @@
 // One layer: run the chain, score the result, and report.
 import { type Monitor, partOf } from '../base/monitor';
-import { groupOfRows } from '../linalg/matrix';
+import { groupOfRows, type Matrix } from '../linalg/matrix';
 import { type Chain, costOf, needOf, runChain } from '../methods/chain';
 import { deadInputs } from '../methods/damping';
 import type { Aim } from '../methods/dense-target';
@@ -50,7 +50,7 @@ function warnAbout(statistics: readonly Statistics[], chain: Chain, monitor: Mon
   }
 }
 
-function thinned(curve: [number, number][]): [number, number][] {
+export function thinned(curve: [number, number][]): [number, number][] {
   const stride = Math.ceil(curve.length / CURVE_POINTS);
   return curve.filter((_, index) => index % stride === 0 || index === curve.length - 1);
 }
@@ -90,8 +90,23 @@ export function solveLayer(
   const seconds = (performance.now() - started) / 1000;
 
   const report: LayerReport = {
-    name: tensor.name,
+    ...reportOn(tensor, weight, result, statistics),
     method: chain.map(({ method }) => method.id).join(','),
+    seconds,
+    notes: groups === 1 ? solutions[0].notes : {},
+  };
+  return { result, report, curve: thinned(curve), warnings: [...warnings] };
+}
+
+/** What is said of any result, whichever method made it. */
+export function reportOn(
+  tensor: ModelTensor,
+  weight: Matrix,
+  result: Compressed,
+  statistics: readonly Statistics[] | undefined,
+): Omit<LayerReport, 'method' | 'seconds' | 'notes'> {
+  return {
+    name: tensor.name,
     sparsity: sparsityOf(result),
     error: layerError(
       weight,
@@ -100,12 +115,9 @@ export function solveLayer(
     ),
     errorKind: statistics ? 'output' : 'weight',
     bitsPerWeight: bitsPerWeight(result, valueBitsOf(tensor)),
-    seconds,
     parts: partsOf(result),
     structure: describeStructure(result),
-    notes: groups === 1 ? solutions[0].notes : {},
   };
-  return { result, report, curve: thinned(curve), warnings: [...warnings] };
 }
 
 /** The width at which a value that is not quantized is stored. */

@@ -44,8 +44,8 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
     apply: ({ recipe, seenSteps }, call) =>
       working(recipe, call, async (workspace, monitor) => {
         const { steps } = planSteps(workspace.model, recipe.steps, workspace.source);
-        const { layers, stopAfter } = await applySteps(workspace, steps, monitor, seenSteps);
-        return { layers, stopAfter };
+        const { layers, stopAfter, worse } = await applySteps(workspace, steps, monitor, seenSteps);
+        return { layers, stopAfter, worse };
       }),
 
     estimate: ({ recipe, target }, call) =>

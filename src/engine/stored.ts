@@ -1,9 +1,10 @@
 // What a Handle names, for whichever thread reads it.
 import { InputError } from '../base/errors';
+import type { Matrix } from '../linalg/matrix';
 import type { Compressed } from '../methods/result';
 import { Statistics, type StatisticsData } from '../methods/statistics';
 import type { Handle } from '../protocol/reports';
-import type { Cache } from './cache';
+import { type Cache, keyOf } from './cache';
 
 function load<Value>(cache: Cache, handle: Handle): Value {
   const value = cache.get<Value>(handle);
@@ -20,4 +21,13 @@ export function loadResult(cache: Cache, handle: Handle): Compressed {
 /** One for each group of the layer's rows; only a grouped convolution has more than one. */
 export function loadStatistics(cache: Cache, handle: Handle): Statistics[] {
   return load<StatisticsData[]>(cache, handle).map((data) => new Statistics(data));
+}
+
+/** Where the scores are stored that a method learned along with a result. */
+export function scoresKeyOf(result: Handle): string {
+  return keyOf('scores', result);
+}
+
+export function loadScores(cache: Cache, result: Handle): Matrix {
+  return load(cache, scoresKeyOf(result));
 }

@@ -2,6 +2,7 @@ import { InputError } from '../base/errors';
 import { didYouMean } from '../base/suggest';
 import { alps } from './alps';
 import { armor } from './armor';
+import { distill } from './distill';
 import { gptq } from './gptq';
 import { hassleFree } from './hassle-free';
 import { magnitude } from './magnitude';
@@ -36,6 +37,7 @@ export const METHODS: readonly AnyMethod[] = [
   slim,
   targetedLowRank,
   sparc,
+  distill,
 ];
 
 export function methodById(id: string): AnyMethod {

@@ -51,6 +51,10 @@ export const stepSchema = z.strictObject({
     .boolean()
     .optional()
     .describe("Discard earlier steps' results for these layers instead of building on them."),
+  revertIfWorse: z
+    .boolean()
+    .optional()
+    .describe('Keep the start of a whole-model method if its result is worse on held-out data.'),
   seed: z.number().int().optional(),
   stopAfter: count.optional().describe('Where the user stopped an iterative method early, in its own rounds.'),
 });

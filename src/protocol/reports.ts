@@ -84,6 +84,8 @@ export interface LayerState extends LayerReport {
   statistics?: Handle;
   /** [iteration, loss] of the last iterative method. */
   curve: [number, number][];
+  /** True if the method learned a score for each weight, which the field `learned` then draws. */
+  learned?: boolean;
 }
 
 /** A checkpoint with a recipe's steps applied. */
@@ -93,6 +95,8 @@ export interface ModelState {
   warnings: string[];
   /** Set if the last step was stopped early: what to record in it, so that it replays to the same result. */
   stopAfter?: number;
+  /** Set if the last step trained, and ended worse than it began on held-out data: the warning that says so. */
+  worse?: string;
 }
 
 export interface LayerStatistics {

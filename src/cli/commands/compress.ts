@@ -25,7 +25,7 @@ interface TargetFlags extends EngineFlags {
 type CompressFlags = TargetFlags &
   CalibrationFlags &
   StepFlags &
-  Pick<Step, 'allocate' | 'inputs'> & { method: string[] };
+  Pick<Step, 'allocate' | 'inputs' | 'revertIfWorse'> & { method: string[] };
 
 /** A run that is expected to take longer says so first. */
 const LONG_RUN_SECONDS = 10;
@@ -71,8 +71,15 @@ export function addCompress(program: Command): void {
     const schema = stepSchema.shape[name];
     command.addOption(new Option(`--${name} <how>`, schema.description).choices(schema.unwrap().options));
   }
+  command.option('--revert-if-worse', stepSchema.shape.revertIfWorse.description);
   addTargetFlags(command).action((model: string, flags: CompressFlags) => {
-    const step = { methods: flags.method, ...stepOf(flags), allocate: flags.allocate, inputs: flags.inputs };
+    const step = {
+      methods: flags.method,
+      ...stepOf(flags),
+      allocate: flags.allocate,
+      inputs: flags.inputs,
+      revertIfWorse: flags.revertIfWorse,
+    };
     return withEngine(flags, (ask) => runRecipe(ask, recipeOf(model, flags, [step]), flags, true));
   });
 }

@@ -92,7 +92,7 @@ export async function train(
 ): Promise<boolean> {
   const { training, length } = job.model;
   const size = batchSizeOf(settings.batchSize, training.length, length);
-  const record = job.beginLoop([...learner.optimizer.state, ...(learner.state ?? [])]);
+  const record = job.beginLoop([...learner.optimizer.state, ...(learner.state ?? [])], total);
   const orderSeed = settings.fixedBatches ? undefined : ~job.seed;
   while (record.done < total && !record.stopped) {
     const index = record.done;

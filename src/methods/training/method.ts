@@ -43,7 +43,7 @@ export interface ModelJob<Options> extends Request<Options> {
   readonly model: TrainingModel;
   readonly monitor: Monitor;
   /** Begins the run's next loop, and fills `state` from an interrupted run if there was one. `train` calls it. */
-  beginLoop(state: readonly StateArray[]): LoopRecord;
+  beginLoop(state: readonly StateArray[], steps: number): LoopRecord;
   /** Records a figure of the method's own under a camelCase key: for one layer, or for all. */
   note(key: string, value: number | string, layer?: number): void;
 }

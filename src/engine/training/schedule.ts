@@ -1,0 +1,163 @@
+// Names a whole-model method's run and its results by their causes, and estimates what it takes.
+import type { Cost } from '../../methods/method';
+import type { JobSize } from '../../methods/training/method';
+import type { PlacedLayer } from '../../methods/training/model';
+import type { Model, ModelTensor } from '../../models/model';
+import type { Handle } from '../../protocol/reports';
+import { keyOf } from '../cache';
+import { fingerprintOf } from '../open-models';
+import { type PlannedStep, shapeOf } from '../plan';
+import { byStage, reportKeyOf } from '../schedule';
+import { gramBytesOf } from '../statistics/source';
+import { DENSE, type Handles } from '../weights';
+import type { Workspace } from '../workspace';
+import { type TrainingData, trainingDataOf } from './data';
+import { HELD_BYTES } from './held-weights';
+import type { ModelLink } from './phases';
+import { TEACHER_BYTES } from './teacher';
+
+/** The positions that an image is taken to have at a convolution or in a transformer. */
+const POSITIONS_PER_IMAGE = 256;
+/** The time of the norms, activations and copies around each value that a layer reads or writes, in GEMM flops. */
+const FLOPS_PER_ACTIVATION = 40;
+/** The same for the softmax of one attention score. */
+const FLOPS_PER_SCORE = 60;
+/** The activations that a backward pass keeps, and ONNX Runtime's arenas, at their largest. */
+const ACTIVATION_BYTES = 1.2e9;
+
+/** How a run ended. It is stored last, so the results exist if it does. */
+export interface Outcome {
+  readonly warnings: readonly string[];
+  /** The held-out losses, if the result's is above the start's. */
+  readonly worse?: { readonly before: number; readonly after: number };
+}
+
+export interface Run extends ModelLink {
+  /** In the order of their blocks. So is `placed`. */
+  readonly tensors: readonly ModelTensor[];
+  readonly placed: readonly PlacedLayer[];
+  /** The results of all earlier steps and phases. */
+  readonly before: Handles;
+  readonly data: TrainingData;
+  /** Where its `Outcome` is stored. */
+  readonly key: string;
+  keyIfStopped(after: number): string;
+}
+
+export function resultKeyOf(runKey: string, layer: string): Handle {
+  return keyOf('result', runKey, layer);
+}
+
+export async function scheduleRun(
+  workspace: Workspace,
+  { step, chain, layers }: PlannedStep,
+  results: Handles,
+): Promise<Run> {
+  const [{ method, request }] = chain as readonly ModelLink[];
+  const ordered = workspace.source
+    .inputsOf(layers)
+    .flatMap(({ stage, layers: tensors }) => tensors.map((tensor) => ({ tensor, block: stage })));
+  const names = ordered.map(({ tensor }) => tensor.name);
+  const before = new Map([...results].filter(([name]) => !(step.fromDense && names.includes(name))));
+  const data = await trainingDataOf(workspace);
+  const dataKey = [data.samples.fingerprint, data.samples.labels?.join(), data.training, data.heldOut];
+  const keyIfStopped = (after?: number): string =>
+    keyOf(
+      'run',
+      fingerprintOf(workspace.model),
+      names,
+      method.id,
+      request,
+      [...before.values()].sort(),
+      dataKey,
+      after,
+    );
+  return {
+    method,
+    request,
+    tensors: ordered.map(({ tensor }) => tensor),
+    placed: ordered.map(({ tensor, block }) => ({
+      ...shapeOf(tensor),
+      block,
+      role: tensor.role,
+      groups: tensor.groups,
+    })),
+    before,
+    data,
+    key: keyIfStopped(step.stopAfter),
+    keyIfStopped,
+  };
+}
+
+/** The run's outcome, if the cache holds it and all of its results. */
+export function cachedOutcome({ cache }: Workspace, { key, tensors }: Run): Outcome | undefined {
+  const handles = tensors.map(({ name }) => resultKeyOf(key, name));
+  const whole = handles.every((handle) => cache.has(handle) && cache.get(reportKeyOf(handle)) !== undefined);
+  return whole ? cache.get<Outcome>(key) : undefined;
+}
+
+/** Leaves in `results` what the next step finds: the start, and the run's results unless it was `reverted`. */
+export function enterResults(results: Map<string, Handle>, { tensors, before, key }: Run, reverted: boolean): void {
+  for (const { name } of tensors) {
+    if (!reverted) results.set(name, resultKeyOf(key, name));
+    else if (!before.has(name)) results.delete(name);
+  }
+}
+
+function forwardFlopsOf(model: Model, length: number | undefined): number {
+  const isLanguage = model.network().task === 'language';
+  const embedding = model.tensors.find(({ role }) => role === 'embedding');
+  const head = isLanguage ? (model.tensors.find(({ role }) => role === 'head') ?? embedding) : undefined;
+  const layers = model.tensors.filter((tensor) => tensor.compressible || tensor === head);
+  return layers.reduce((sum, { rows, cols, role, headSize = cols }) => {
+    const positions = length ?? (role === 'linear' ? 1 : POSITIONS_PER_IMAGE);
+    const attention = role === 'o' ? positions * (4 * cols + (FLOPS_PER_SCORE * cols) / headSize) : 0;
+    return sum + positions * (2 * rows * cols + FLOPS_PER_ACTIVATION * (rows + cols) + attention);
+  }, 0);
+}
+
+export interface RunCost extends Cost {
+  /** The shares of `flops` that go to statistics which are not cached, and to the method itself. */
+  readonly gatherFlops: number;
+  readonly methodFlops: number;
+}
+
+/** The layers that need the dense model's statistics: for the method, or to be scored, having no earlier result. */
+export function layersToCalibrate({ method, request, tensors, before }: Run): ModelTensor[] {
+  return tensors.filter(({ name }) => method.needs(request) !== 'weights' || !before.has(name));
+}
+
+export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCost {
+  const { method, request, placed, data } = run;
+  const weights = placed.reduce((sum, { rows, cols }) => sum + rows * cols, 0);
+  const { length } = data.samples;
+  const forwardFlops = forwardFlopsOf(model, length);
+  const blocks = model.network().blocks.length;
+  const size: JobSize = { layers: placed, weights, blocks, samples: data.training.length, length, forwardFlops };
+  const own = method.cost(size, request);
+
+  const missing = source.inputsOf(layersToCalibrate(run)).filter((input) => !cache.has(source.handleOf(input, DENSE)));
+  const stages = byStage(missing);
+  const gatherFlops = stages.reduce(
+    (sum, inputs, at) => sum + source.cost(inputs, at === 0 ? 0 : stages[at - 1][0].stage + 1),
+    0,
+  );
+  const checkFlops = 2 * data.heldOut.length * forwardFlops;
+  const scoreFlops = placed.reduce((sum, { rows, cols }) => sum + rows * cols * (2000 + 4 * cols), 0);
+
+  const modelBytes = 4 * model.tensors.reduce((sum, { rows, cols }) => sum + rows * cols, 0);
+  // The dense weights, and the earlier results with their masks.
+  const layerBytes = (run.tensors.some(({ name }) => run.before.has(name)) ? 9 : 4) * weights;
+  const passBytes = Math.min(ACTIVATION_BYTES + TEACHER_BYTES / 2, 200 * modelBytes);
+  return {
+    gatherFlops,
+    methodFlops: own.flops,
+    flops: gatherFlops + own.flops + checkFlops + scoreFlops,
+    bytes:
+      own.bytes +
+      layerBytes +
+      Math.min(HELD_BYTES, modelBytes - 4 * weights) +
+      passBytes +
+      Math.max(0, ...missing.map(gramBytesOf)),
+  };
+}

@@ -1,0 +1,61 @@
+// The dense model's output, computed once for each sample as far as memory allows.
+import type { Tensors } from '../../base/tensor';
+import type { Samples } from '../../data/samples';
+import type { Matrix } from '../../linalg/matrix';
+import type { Network, Weights } from '../../models/network';
+
+export const TEACHER_BYTES = 512 * 2 ** 20;
+
+/** The state that leaves the last block. `beforeBlock` may throw to cancel. */
+export async function throughBlocks(
+  network: Network,
+  batch: Tensors,
+  weights: Weights,
+  beforeBlock: () => void,
+): Promise<Tensors> {
+  let state = await network.embed(batch, weights);
+  for (const block of network.blocks.keys()) {
+    beforeBlock();
+    state = (await network.runBlock(block, state, weights, { taps: [], advance: true })).state as Tensors;
+  }
+  return state;
+}
+
+/** It runs each sample alone, so that its output does not depend on the batch in which the sample first came. */
+export class Teacher {
+  private readonly outputs = new Map<number, Matrix[]>();
+  /** Before the head, for outputs that are too large to keep, as with a large vocabulary. */
+  private readonly states = new Map<number, Tensors>();
+
+  constructor(
+    private readonly network: Network,
+    private readonly weights: Weights,
+    private readonly samples: Samples,
+    private readonly bytesPerSample: number,
+    private readonly beforeBlock: () => void,
+  ) {}
+
+  /** The samples' output, as consecutive slices of its rows. Never write to them. */
+  async *slices(batch: readonly number[]): AsyncGenerator<Matrix, void> {
+    for (const sample of batch) yield* this.outputs.get(sample) ?? this.compute(sample);
+  }
+
+  private async *compute(sample: number): AsyncGenerator<Matrix, void> {
+    const { network, weights, samples } = this;
+    const state =
+      this.states.get(sample) ??
+      (await throughBlocks(network, samples.batch(sample, sample + 1), weights, this.beforeBlock));
+    const stateBytes = Object.values(state).reduce((sum, { data }) => sum + data.byteLength, 0);
+    if (stateBytes <= this.bytesPerSample) this.states.set(sample, state);
+    const slices: Matrix[] = [];
+    let bytes = 0;
+    for await (const slice of network.output(state, weights)) {
+      bytes += slice.data.byteLength;
+      if (bytes <= this.bytesPerSample) slices.push(slice);
+      yield slice;
+    }
+    if (bytes > this.bytesPerSample) return;
+    this.outputs.set(sample, slices);
+    this.states.delete(sample);
+  }
+}
