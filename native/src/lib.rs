@@ -20,6 +20,7 @@ pub mod logits;
 pub mod low_rank;
 pub mod masked;
 pub mod masks;
+pub mod rounded;
 pub mod runtime;
 pub mod select;
 pub mod support_solve;
