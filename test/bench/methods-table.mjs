@@ -1,4 +1,5 @@
-// Prints the table of docs/methods.md: every method on all of SmolLM2-135M. Arguments choose rows by number.
+// Prints a table of docs/methods.md: the layer-wise methods on SmolLM2-135M, or with `training` as the first argument the
+// whole-model methods on stories260K. Further arguments are rows to run alone: numbers, or flags such as "cast --seed 1".
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -34,11 +35,49 @@ const ROWS = [
   'gptq --bits 4 --inputs blocks',
 ];
 
-const text = (name) => join(root, '..', 'shared', 'data', 'text', name);
-const CALIBRATION = ['--calibration', text('c4-sample.txt'), '--samples', '32', '--length', '512'];
-const EVALUATION = ['--data', text('wiki.test.raw'), '--length', '512', '--windows', '16'];
+/** Each follows the layer-wise rows that it is to be compared with. */
+const TRAINING_ROWS = [
+  'magnitude --pattern 2:4',
+  'wanda --pattern 2:4',
+  'sparsegpt --pattern 2:4',
+  'alps --pattern 2:4',
+  'alps,distill --pattern 2:4',
+  'cast --pattern 2:4',
+  'wanda,ra-sparc --pattern 2:4',
+  'wanda,ra-sparc --pattern 2:4 --set adapter=lora',
+  'slim --pattern 2:4',
+  'slim,slim-ft --pattern 2:4',
+  'wanda --sparsity 0.6',
+  'alps --sparsity 0.6',
+  'losa --sparsity 0.6',
+];
+
+const shared = (...parts) => join(root, '..', 'shared', ...parts);
+const training = process.argv[2] === 'training';
+const chosen = process.argv.slice(training ? 3 : 2);
+const { rows, model, denseBits, calibration, evaluation } = training
+  ? {
+      rows: TRAINING_ROWS,
+      model: shared('data', 'models', 'stories260K', 'stories260K.gguf'),
+      denseBits: 32,
+      calibration: [
+        '--calibration',
+        shared('reference', 'stories-calibration.txt'),
+        '--samples',
+        '128',
+        '--length',
+        '128',
+      ],
+      evaluation: ['--data', shared('reference', 'stories-eval.txt'), '--length', '128'],
+    }
+  : {
+      rows: ROWS,
+      model: realModel('smollm2'),
+      denseBits: 16,
+      calibration: ['--calibration', shared('data', 'text', 'c4-sample.txt'), '--samples', '32', '--length', '512'],
+      evaluation: ['--data', shared('data', 'text', 'wiki.test.raw'), '--length', '512', '--windows', '16'],
+    };
 const cli = join(root, 'dist', 'cli.js');
-const model = realModel('smollm2');
 const stats = join(root, '.cache', 'smollm2-statistics.safetensors');
 
 /** Runs a command on one thread. Its processor time, unlike its wall time, lets rows run side by side. */
@@ -54,20 +93,20 @@ function sparselens(folder, ...args) {
 }
 
 function measure(row, folder, layers) {
-  const sequential = row.includes('--inputs');
-  if (!sequential && !existsSync(stats)) sparselens(folder, 'calibrate', model, ...CALIBRATION, '--out', stats);
+  const sequential = training || row.includes('--inputs');
+  if (!sequential && !existsSync(stats)) sparselens(folder, 'calibrate', model, ...calibration, '--out', stats);
   const bits = new Map();
   let [compressed, seconds] = [model, 0];
   for (const [index, step] of row.split(' then ').entries()) {
     const out = join(folder, `${index}.gguf`);
-    const data = sequential ? CALIBRATION : ['--stats', stats];
+    const data = sequential ? calibration : ['--stats', stats];
     const run = sparselens(folder, 'compress', compressed, '--method', ...step.split(' '), ...data, '--out', out);
     for (const { name, bitsPerWeight } of run.layers) bits.set(name, bitsPerWeight);
     [compressed, seconds] = [out, seconds + run.seconds];
   }
   const total = (weigh) => layers.reduce((sum, { name, rows, cols }) => sum + rows * cols * weigh(name), 0);
-  const bitsPerWeight = total((name) => bits.get(name) ?? 16) / total(() => 1);
-  const { perplexity } = sparselens(folder, 'eval', compressed, ...EVALUATION);
+  const bitsPerWeight = total((name) => bits.get(name) ?? denseBits) / total(() => 1);
+  const { perplexity } = sparselens(folder, 'eval', compressed, ...evaluation);
   const label = `\`${row.replace(' then ', '`, then `')}\``;
   return [label, Number(perplexity.toPrecision(4)), bitsPerWeight.toFixed(2), seconds.toFixed(0)];
 }
@@ -75,7 +114,7 @@ function measure(row, folder, layers) {
 const { tensors } = JSON.parse(execFileSync(process.execPath, [cli, 'inspect', model, '--json']));
 const layers = tensors.filter(({ compressible }) => compressible);
 console.log('| `--method` | perplexity | bits per weight | CPU seconds |\n|---|--:|--:|--:|');
-for (const row of process.argv.length > 2 ? process.argv.slice(2).map((number) => ROWS[number - 1]) : ROWS) {
+for (const row of chosen.length > 0 ? chosen.map((given) => rows[given - 1] ?? given) : rows) {
   const folder = mkdtempSync(join(tmpdir(), 'sparselens-table-'));
   try {
     console.log(`| ${measure(row, folder, layers).join(' | ')} |`);
