@@ -4,28 +4,22 @@ import type { Checkpoint } from '../formats/checkpoint';
 import { CONFIG_FILE } from '../formats/model-folder';
 import { isOnnx } from '../formats/onnx/read';
 import { openCheckpoint } from '../formats/open';
-import { gather } from '../formats/strides';
-import { transpose } from '../linalg/dense';
 import { copyOf, type Matrix, rowsOf } from '../linalg/matrix';
 import { architectureOf } from './families/table';
 import { interpret } from './meaning';
 import type { Model, ModelTensor } from './model';
 import { interpretOnnx } from './onnx/meaning';
 import { OnnxNetwork } from './onnx/network';
+import { fromStoredOrder } from './order';
 import { TransformerNetwork } from './transformer/network';
 
 function readRows(checkpoint: Checkpoint, tensor: ModelTensor, start: number, end: number): Matrix {
   const { name, shape, rows, cols, transposed, order } = tensor;
-  if (order) {
-    const data = gather(new Float32Array(rows * cols), checkpoint.readFloats(name), order);
-    return copyOf(rowsOf({ rows, cols, data }, start, end));
-  }
-  if (!transposed && shape.length > 1 && shape[0] === rows) {
+  if (!order && !transposed && shape.length > 1 && shape[0] === rows) {
     return { rows: end - start, cols, data: checkpoint.readFloats(name, start, end) };
   }
-  if (transposed || shape.length < 2 || rows === 0 || rows % shape[0] !== 0) {
-    const data = checkpoint.readFloats(name);
-    const whole = transposed ? transpose({ rows: cols, cols: rows, data }) : { rows, cols, data };
+  if (order || transposed || shape.length < 2 || rows === 0 || rows % shape[0] !== 0) {
+    const whole = fromStoredOrder(tensor, checkpoint.readFloats(name));
     return end - start === rows ? whole : copyOf(rowsOf(whole, start, end));
   }
   // Each index of the first dimension holds several rows, as with stacked experts.

@@ -1,5 +1,5 @@
 // Between the order in which a checkpoint stores a tensor's values and the matrix [out, in].
-import { scatter } from '../formats/strides';
+import { gather, scatter } from '../formats/strides';
 import { transpose } from '../linalg/dense';
 import type { Matrix } from '../linalg/matrix';
 import type { ModelTensor } from './model';
@@ -11,4 +11,10 @@ export function inStoredOrder(
 ): Float32Array {
   if (order) return scatter(new Float32Array(matrix.data.length), matrix.data, order);
   return transposed ? transpose(matrix).data : matrix.data;
+}
+
+/** It may hold `data` itself. */
+export function fromStoredOrder({ rows, cols, transposed, order }: ModelTensor, data: Float32Array): Matrix {
+  if (order) return { rows, cols, data: gather(new Float32Array(data.length), data, order) };
+  return transposed ? transpose({ rows: cols, cols: rows, data }) : { rows, cols, data };
 }

@@ -36,8 +36,8 @@ function attribute([name, value]) {
 /** From "y = Gemm x w b". */
 export function node(text, attributes = {}) {
   const [output, , opType, ...input] = text.split(' ');
-  const domain = opType === 'MatMulNBits' ? 'com.microsoft' : undefined;
-  return { opType, domain, input, output: [output], attribute: Object.entries(attributes).map(attribute) };
+  const domain = /^(MatMulNBits|(Quick|Bias|Fast)Gelu)$/.test(opType) ? 'com.microsoft' : undefined;
+  return { opType, domain, input, output: output.split(','), attribute: Object.entries(attributes).map(attribute) };
 }
 
 export function port(name, dims, type = 'float32') {
@@ -46,7 +46,13 @@ export function port(name, dims, type = 'float32') {
 }
 
 /** A model from the input "x" to the output "y". A node is a `node`, or just its text. */
-export function writeModel(path, dims, initializer, nodes, { input = [port('x', dims)], output = port('y') } = {}) {
+export function writeModel(
+  path,
+  dims,
+  initializer,
+  nodes,
+  { input = [port('x', dims)], output = port('y'), opset = 21 } = {},
+) {
   const graph = {
     name: 'test',
     input,
@@ -54,7 +60,7 @@ export function writeModel(path, dims, initializer, nodes, { input = [port('x', 
     initializer,
     node: nodes.map((each) => (each.opType ? each : node(each))),
   };
-  const opsetImport = [{ version: 21 }, { domain: 'com.microsoft', version: 1 }];
+  const opsetImport = [{ version: opset }, { domain: 'com.microsoft', version: 1 }];
   writeFileSync(path, encodeModel({ irVersion: 10, opsetImport, graph }));
   return path;
 }

@@ -80,9 +80,11 @@ export function frontier(t: Tape, outputs: readonly Value[], stops: (value: Valu
 
 /** Whether a value is worth keeping from the forward pass for the backward pass. */
 export function isCostly(t: Tape, value: Value): boolean {
-  const node = t.producer(value, 'Gemm', 'MatMul', 'Conv');
+  const node = t.producer(value, 'Gemm', 'MatMul', 'Conv', 'Add');
   if (!node) return false;
   const [a, b] = node.inputs;
+  // A product with its bias.
+  if (node.op === 'Add') return t.count(b) < t.count(a) && isCostly(t, a);
   const terms = node.op === 'MatMul' ? (t.dims(a).at(-1) as number) : t.count(b) / t.dims(value)[1];
   // Attention's scores are many, and would crowd out all else.
   return terms >= LEAST_COSTLY_TERMS && !(node.op === 'MatMul' && t.dims(b).length > 2 && t.count(value) > t.count(a));

@@ -1,19 +1,23 @@
-// An ONNX graph run one block at a time. A state is the values that cross a cut, for each of the batch's runs:
-// a graph with a fixed batch size is run several times for one batch, the last time with samples repeated.
+// An ONNX graph run one block at a time.
 import { InputError, messageOf } from '../../base/errors';
+import { entryOf } from '../../base/memoized';
 import type { InputSpec, Tensor, TensorData, Tensors } from '../../base/tensor';
 import type { ModelProto } from '../../formats/onnx/proto';
 import type { Wiring } from '../../formats/onnx/wiring';
 import { countOf } from '../../formats/storage-types';
 import { SessionCache } from '../../graph/session-cache';
-import { type Matrix, rowsOf, stackRows } from '../../linalg/matrix';
+import { type Matrix, stackRows } from '../../linalg/matrix';
 import type { ModelTensor } from '../model';
-import type { BlockOutput, BlockRequest, Network, Tapped, Weights } from '../network';
+import type { Backward, BlockOutput, BlockRequest, Network, Tapped, Wanted, Weights } from '../network';
 import { inStoredOrder } from '../order';
 import { type Cut, cutsOf } from './blocks';
+import { OnnxBackward } from './gradient/backward';
+import { reachedFrom } from './gradient/path';
+import type { Host } from './gradient/trace';
 import { feedsOf, type Interface } from './interface';
 import type { Use } from './layers';
 import { encodePart, floatName, nameBehind } from './part';
+import { outputRows, runCount, SAMPLES, stateOf, type Values, withoutRepeats } from './state';
 import { type GraphTap, rowsOfInput, tapsOf } from './taps';
 
 export interface Runnable {
@@ -28,15 +32,12 @@ export interface Runnable {
   readonly ends: Interface;
 }
 
-type Values = Map<string, Tensor>;
-
-/** In a state: for each run, how many of its samples are real, and how many it has. */
-const SAMPLES = 'samples';
 const INPUT_VALUES_PER_BATCH = 1 << 17;
 const TOKENS_PER_BATCH = 1024;
 const USUAL_SIDE = 224;
 /** About how much more a run allocates than it is fed. */
 const GROWTH = 16;
+const MOST_BACKWARDS = 4;
 
 /** `count` samples from `start` on; past the end, the last one again. */
 function samplesOf({ type, dims, data }: Tensor, start: number, count: number): Tensor {
@@ -49,23 +50,16 @@ function samplesOf({ type, dims, data }: Tensor, start: number, count: number): 
   return { type, dims: [count, ...dims.slice(1)], data: picked };
 }
 
-function stateOf(runs: readonly Values[], live: readonly string[], samples: Tensor): Tensors {
-  const entries = runs.flatMap((values, run) => live.map((value) => [`${run} ${value}`, values.get(value)]));
-  return { ...Object.fromEntries(entries), [SAMPLES]: samples };
-}
-
-function withoutRepeats(matrix: Matrix, state: Tensors, run: number): Matrix {
-  const [real, all] = state[SAMPLES].data.subarray(2 * run) as Int32Array;
-  return rowsOf(matrix, 0, Math.floor((matrix.rows * real) / all));
-}
-
 export class OnnxNetwork implements Network {
   readonly task: Network['task'];
   readonly input: InputSpec;
   readonly blocks: readonly { readonly taps: readonly GraphTap[] }[];
   private readonly cuts: readonly Cut[];
-  private fed?: ReadonlyMap<string, ModelTensor>;
+  private knownFed?: ReadonlyMap<string, ModelTensor>;
+  private knownHost?: Host;
+  private readonly backwards = new Map<string, Backward>();
   private readonly sessions = new SessionCache();
+  private readonly gradientSessions = new SessionCache();
 
   constructor(private readonly graph: Runnable) {
     const { wiring, uses, variable, ends } = graph;
@@ -132,24 +126,66 @@ export class OnnxNetwork implements Network {
 
   async *output(state: Tensors, weights: Weights): AsyncIterable<Matrix> {
     const { output } = this.graph.ends;
-    const runs = await this.run(this.blocks.length, state, weights, [], [output]);
-    yield stackRows(
-      runs.map((values, run) => {
-        const { dims, data } = values.get(floatName(output)) as Tensor;
-        const samples = Number(state[SAMPLES].data[2 * run + 1]);
-        const cols =
-          this.task === 'classifier' && data.length % samples === 0 ? data.length / samples : (dims.at(-1) ?? 1);
-        return withoutRepeats({ rows: data.length / cols, cols, data: data as Float32Array }, state, run);
-      }),
-    );
+    const runs = await this.floats(this.blocks.length, state, weights, [output]);
+    yield stackRows(runs.map((floats, run) => outputRows(floats.get(output) as Tensor, this.task, state, run)));
   }
 
-  backward(): never {
-    throw new InputError('This model has no backward pass.');
+  backward(wanted: Wanted): Backward {
+    const make = (): Backward => new OnnxBackward(this.host, this.task, wanted);
+    return entryOf(this.backwards, JSON.stringify([wanted.weights, wanted.signals]), make, MOST_BACKWARDS);
   }
 
-  release(): Promise<void> {
-    return this.sessions.release();
+  async release(): Promise<void> {
+    await Promise.all([this.sessions.release(), this.gradientSessions.release()]);
+  }
+
+  private get fed(): ReadonlyMap<string, ModelTensor> {
+    this.knownFed ??= this.graph.fed();
+    return this.knownFed;
+  }
+
+  private get host(): Host {
+    const { proto, wiring, uses, ends } = this.graph;
+    const usesIn = (stage: number): Use[] => {
+      const layers = new Set(this.blocks[stage]?.taps.flatMap((tap) => tap.layers));
+      return uses.filter(({ name }) => layers.has(name));
+    };
+    this.knownHost ??= {
+      wiring,
+      opset: proto.opsetImport.find(({ domain }) => !domain || domain === 'ai.onnx')?.version ?? 1,
+      output: ends.output,
+      fed: this.fed,
+      changing: reachedFrom(wiring, [...ends.ports.map(({ name }) => name), ...this.fed.keys()]),
+      stages: this.cuts.map(({ live }, stage) => ({ live, uses: usesIn(stage) })),
+      sessions: this.gradientSessions,
+      floats: (stage, state, weights, names) => this.floats(stage, state, weights, names),
+      advance: async (block, state, weights, names) => {
+        const { live } = this.cuts[block + 1];
+        const runs = await this.run(block, state, weights, live, names);
+        const named = (values: Values): Values =>
+          new Map(names.map((name) => [name, values.get(floatName(name)) as Tensor]));
+        return [stateOf(runs, live, state[SAMPLES]), runs.map(named)];
+      },
+    };
+    return this.knownHost;
+  }
+
+  private weightOf(name: string, weights: Weights): Tensor {
+    const tensor = this.fed.get(name) as ModelTensor;
+    return { type: 'float32', dims: tensor.shape, data: inStoredOrder(tensor, weights(name)) };
+  }
+
+  /** For each run of the state at cut `index`, the named values as float32. Those at hand are not copied. */
+  private async floats(index: number, state: Tensors, weights: Weights, names: readonly string[]): Promise<Values[]> {
+    const stored = names
+      .filter((name) => this.fed.has(name))
+      .map((name) => [name, this.weightOf(name, weights)] as const);
+    const others = names.filter((name) => !this.fed.has(name));
+    const computed = others.filter((name) => state[`0 ${name}`]?.type !== 'float32');
+    return (await this.run(index, state, weights, [], computed)).map((values) => {
+      const own = others.map((name) => [name, (values.get(floatName(name)) ?? values.get(name)) as Tensor] as const);
+      return new Map([...stored, ...own]);
+    });
   }
 
   /** For each run, the values of its state at cut `index`, with `wanted`, and with `floats` under their float names. */
@@ -160,17 +196,15 @@ export class OnnxNetwork implements Network {
     wanted: readonly string[],
     floats: readonly string[],
   ): Promise<Values[]> {
-    this.fed ??= this.graph.fed();
-    const { fed } = this;
     const { proto, wiring } = this.graph;
     const { live } = this.cuts[index];
     const part = {
-      weights: new Set(fed.keys()),
+      weights: new Set(this.fed.keys()),
       outputs: wanted.filter((value) => !live.includes(value)),
       floats: [...new Set(floats)],
     };
     const runs = Array.from(
-      { length: state[SAMPLES].dims[0] },
+      { length: runCount(state) },
       (_, run): Values => new Map(live.map((value) => [value, state[`${run} ${value}`]])),
     );
     if (part.outputs.length + floats.length === 0) return runs;
@@ -179,8 +213,7 @@ export class OnnxNetwork implements Network {
     const weightFor = (input: string): Tensor => {
       if (!loaded.has(input)) {
         loading = true;
-        const tensor = fed.get(nameBehind(input)) as ModelTensor;
-        loaded.set(input, { type: 'float32', dims: tensor.shape, data: inStoredOrder(tensor, weights(tensor.name)) });
+        loaded.set(input, this.weightOf(nameBehind(input), weights));
         loading = false;
       }
       return loaded.get(input) as Tensor;

@@ -16,7 +16,7 @@ export interface GraphTap extends Tap {
   readonly residual?: string;
 }
 
-function axesOf(node: NodeProto, kernel: readonly number[], sizes: readonly number[]): Axis[] {
+export function axesOf(node: NodeProto, kernel: readonly number[], sizes: readonly number[]): Axis[] {
   const autoPad = Buffer.from(attribute(node, 'auto_pad')?.s ?? []).toString();
   const pads = autoPad === 'VALID' ? undefined : integers(node, 'pads');
   return sizes.map((size, axis) => {

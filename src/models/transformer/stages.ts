@@ -81,7 +81,11 @@ export class Stage {
     this.inputs = [...new Set(this.products.map(({ inputs }) => inputs[0]))];
     const outputs = this.products.map(({ output }) => output);
     this.targets = [...asked.weights.map(traced), ...outputs, ...(asked.stream ? [stream] : [])];
-    this.pullback = new Pullback(t, [this.result], this.targets, this.inputs);
+    this.pullback = new Pullback(t, {
+      outputs: [this.result],
+      targets: this.targets,
+      results: (gradients) => [...gradients, ...this.inputs],
+    });
   }
 
   get keptBytes(): number {
@@ -144,7 +148,7 @@ export class Stages {
     const { model, built } = this;
     const kind = stage >= 0 && stage < model.blocks ? model.attention(stage, length) : stage;
     const key = JSON.stringify([kind, length, dims, asked]);
-    if (!built.has(key) && built.size >= MOST_STAGES) built.clear();
-    return entryOf(built, key, () => new Stage(this.sessions, graphOf(model, stage, length), dims, weights, asked));
+    const make = (): Stage => new Stage(this.sessions, graphOf(model, stage, length), dims, weights, asked);
+    return entryOf(built, key, make, MOST_STAGES);
   }
 }
