@@ -64,6 +64,18 @@ export function groupOfRows(a: Matrix, group: number, groups: number): Matrix {
   return rowsOf(a, (group * a.rows) / groups, ((group + 1) * a.rows) / groups);
 }
 
+/** One of `groups` equal runs of columns: a copy, unless there is only one. */
+export function groupOfColumns(a: Matrix, group: number, groups: number): Matrix {
+  const width = a.cols / groups;
+  return groups === 1
+    ? a
+    : submatrix(
+        a,
+        undefined,
+        Array.from({ length: width }, (_, j) => group * width + j),
+      );
+}
+
 export function diagonalOf(a: Matrix<Floats>): Float64Array {
   return Float64Array.from({ length: Math.min(a.rows, a.cols) }, (_, j) => a.data[j * a.cols + j]);
 }

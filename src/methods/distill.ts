@@ -2,8 +2,8 @@
 import * as z from 'zod';
 import type { Compressed } from './result';
 import { defineModelMethod } from './training/method';
-import { loopOptions, teacherShareOption, trainingCost } from './training/options';
-import { OPTIMIZERS, recover, recoveryOptions } from './training/recovery';
+import { loopOptions, teacherShareOption } from './training/options';
+import { recover, recoveryCost, recoveryOptions } from './training/recovery';
 
 const { iterations, batchSize } = loopOptions(300);
 
@@ -22,12 +22,7 @@ export const distill = defineModelMethod({
   runs: () => 'gradients',
   start: () => ({ methods: ['alps'] }),
   produces: () => [],
-  cost: (size, { options }) =>
-    trainingCost(size, options, {
-      passes: 4,
-      flopsPerWeight: 300,
-      copies: 2 + OPTIMIZERS[options.optimizer].copies(options),
-    }),
+  cost: (size, { options }) => recoveryCost(size, options),
   async run(job) {
     const starts = job.layers.map(({ previous }) => previous as Compressed);
     return { results: await recover(job, starts, job.options) };

@@ -2,10 +2,12 @@ import { InputError } from '../base/errors';
 import { didYouMean } from '../base/suggest';
 import { alps } from './alps';
 import { armor } from './armor';
+import { cap } from './cap';
 import { distill } from './distill';
 import { gptq } from './gptq';
 import { hassleFree } from './hassle-free';
 import { magnitude } from './magnitude';
+import { mfac } from './mfac';
 import { nowag } from './nowag';
 import { obc } from './obc';
 import { obq } from './obq';
@@ -18,6 +20,7 @@ import { sparsegpt } from './sparsegpt';
 import { targetedLowRank } from './targeted-low-rank';
 import type { AnyMethod } from './training/method';
 import { wanda } from './wanda';
+import { woodfisher } from './woodfisher';
 
 /** Every method, in the order in which menus offer them. */
 export const METHODS: readonly AnyMethod[] = [
@@ -37,6 +40,9 @@ export const METHODS: readonly AnyMethod[] = [
   slim,
   targetedLowRank,
   sparc,
+  woodfisher,
+  mfac,
+  cap,
   distill,
 ];
 

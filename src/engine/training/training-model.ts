@@ -9,7 +9,9 @@ import type { Compressed } from '../../methods/result';
 import type { Statistics } from '../../methods/statistics';
 import type {
   Batch,
+  BatchGradient,
   BlockState,
+  GradientRequest,
   LayerSignals,
   LayerWeights,
   Measured,
@@ -19,7 +21,8 @@ import type {
 } from '../../methods/training/model';
 import { backpropagate } from '../../models/backprop';
 import type { ModelTensor } from '../../models/model';
-import type { Gradients, Network, Wanted, Weights } from '../../models/network';
+import type { Gradients, Loss, Network, Wanted, Weights } from '../../models/network';
+import { batchGradients } from '../fisher/batch-gradients';
 import { loadStatistics } from '../stored';
 import { DENSE, type Handles } from '../weights';
 import type { Workspace } from '../workspace';
@@ -111,6 +114,20 @@ export class NetworkForTraining implements TrainingModel {
     return this.backward(weights, batch, objective, { signals: this.names }, ({ signals }) => {
       for (const [name, signal] of signals) visit(this.indexOf.get(name) as number, signal);
     });
+  }
+
+  batchGradients(weights: LayerWeights, request: GradientRequest, monitor: Monitor): AsyncIterable<BatchGradient> {
+    const { network, names, length } = this;
+    const lossOf = async (batch: Batch, objective: Objective): Promise<Loss> => {
+      const loss = await this.lossOf(batch, objective);
+      return (slice) => loss.add(slice, true);
+    };
+    const inputOf = (batch: Batch): Tensors => this.inputOf(batch);
+    return batchGradients(
+      { network, names, length, weights: this.weightsWith(weights), inputOf, lossOf },
+      request,
+      monitor,
+    );
   }
 
   statistics(layer: number): Statistics[] {

@@ -57,6 +57,25 @@ export interface LayerSignals {
   readonly outputGradient: Matrix;
 }
 
+export interface GradientRequest {
+  /** All of one size. */
+  readonly batches: readonly Batch[];
+  /** All classes weighted by the model's own output, one drawn from that output, or the data's. */
+  readonly labels: 'all' | 'sampled' | 'data';
+  readonly seed: number;
+  /** The layers whose gradients are wanted. */
+  readonly wanted: readonly number[];
+  /** By batch, few samples are in memory at once. By block, a block's gradients all come before the next block's. */
+  readonly order: 'by batch' | 'by block';
+}
+
+export interface BatchGradient {
+  readonly batch: number;
+  readonly layer: number;
+  /** Of the batch's mean loss. The caller owns it. */
+  readonly gradient: Matrix;
+}
+
 /** What crosses from one block to the next for a batch. It can be run many times, and is never written. */
 export interface BlockState {
   /** The block that it is about to enter; `blocks` after the last. */
@@ -88,6 +107,8 @@ export interface TrainingModel {
     objective: Objective,
     visit: (layer: number, signals: LayerSignals) => void,
   ): Promise<number>;
+  /** Each batch's own gradient for each wanted layer. A layer's come in the order of the batches. */
+  batchGradients(weights: LayerWeights, request: GradientRequest, monitor: Monitor): AsyncIterable<BatchGradient>;
 
   /** Of the layer's input in the dense model, one for each group. Only for a method that `needs` norms or gram. */
   statistics(layer: number): Statistics[];

@@ -3,31 +3,35 @@ import * as z from 'zod';
 import type { Monitor } from '../../base/monitor';
 import { dot } from '../../linalg/elementwise';
 import type { Matrix } from '../../linalg/matrix';
+import type { Cost } from '../method';
 import type { Compressed } from '../result';
 import { type Optimizer, train } from './loop';
-import type { ModelJob } from './method';
+import type { JobSize, ModelJob } from './method';
+import { mfacOptimizer, mfacOptions, usualWindow } from './mfac-optimizer';
 import { adamW, sgd } from './optimizers';
-import type { LoopOptions } from './options';
+import { type LoopOptions, trainingCost } from './options';
 import { cosine, type Schedule, warmedUp } from './schedules';
 import { Trainable } from './trainable';
 
 export const recoveryOptions = {
-  optimizer: z.enum(['adam', 'sgd']).default('adam').describe('The optimizer of the recovery training.'),
+  optimizer: z.enum(['adam', 'sgd', 'mfac']).default('adam').describe('The optimizer of the recovery training.'),
   learningRate: z
     .number()
     .positive()
     .optional()
     .describe("The peak rate. By default it follows the optimizer, and for Adam the weights' size."),
+  weightDecay: z.number().min(0).default(0).describe('How strongly training pulls the weights toward zero.'),
+  ...mfacOptions,
 };
 
 export type RecoveryOptions = z.output<z.ZodObject<typeof recoveryOptions>>;
 
 interface OptimizerKind {
   /** The gradient of a removed weight is zero, and the weight must stay so. */
-  make(parameters: readonly Matrix[], options: RecoveryOptions): Optimizer;
+  make(parameters: readonly Matrix[], options: RecoveryOptions, masks: readonly (Uint8Array | undefined)[]): Optimizer;
   usualRate(weights: readonly Matrix[]): number;
-  /** The float32 arrays that it holds for each weight. */
-  copies(options: RecoveryOptions): number;
+  /** The float32 arrays that it holds for each of that many weights. */
+  copies(options: RecoveryOptions, weights: number): number;
 }
 
 /** Adam moves every weight by about its rate, and a row's output by that times the root of its length. */
@@ -37,14 +41,24 @@ export function relativeRate(weights: readonly Matrix[], share: number): number 
   return share * Math.sqrt(total((weight) => dot(weight, weight)) / count / (count / total(({ rows }) => rows)));
 }
 
-export const OPTIMIZERS: Record<RecoveryOptions['optimizer'], OptimizerKind> = {
+const OPTIMIZERS: Record<RecoveryOptions['optimizer'], OptimizerKind> = {
   adam: {
-    make: (parameters) => adamW(parameters, { beta2: 0.95 }),
+    make: (parameters, { weightDecay }) => adamW(parameters, { beta2: 0.95, weightDecay }),
     usualRate: (weights) => relativeRate(weights, 0.2),
     copies: () => 2,
   },
-  sgd: { make: (parameters) => sgd(parameters), usualRate: () => 0.02, copies: () => 1 },
+  sgd: {
+    make: (parameters, { weightDecay }) => sgd(parameters, { weightDecay }),
+    usualRate: () => 0.02,
+    copies: () => 1,
+  },
+  mfac: { make: mfacOptimizer, usualRate: () => 1e-3, copies: ({ window }, weights) => window ?? usualWindow(weights) },
 };
+
+export function recoveryCost(size: JobSize, options: LoopOptions & RecoveryOptions): Cost {
+  const copies = OPTIMIZERS[options.optimizer].copies(options, size.weights);
+  return trainingCost(size, options, { passes: 4, flopsPerWeight: 200 + 50 * copies, copies: 2 + copies });
+}
 
 export interface Recovery extends LoopOptions, RecoveryOptions {
   readonly teacherShare: number;
@@ -71,6 +85,9 @@ export async function recover(
       optimizer: kind.make(
         layers.flatMap((layer) => layer.parameters),
         settings,
+        layers.flatMap(({ parameters, result }) =>
+          parameters.map((values) => (values === result.core ? result.mask?.kept : undefined)),
+        ),
       ),
       async measure({ batch }) {
         const { loss, gradients } = await job.model.gradients(
