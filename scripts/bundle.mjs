@@ -45,14 +45,18 @@ await Promise.all([
       cli: 'src/cli/main.ts',
       extension: 'src/extension/main.ts',
       'solver-worker': 'src/engine/solver-worker.ts',
+      'engine-process': 'src/engine/engine-process.ts',
+      queue: 'src/engine/cluster/libraries.ts',
       'view-worker': 'src/engine/view-worker.ts',
     },
     // zod looks for `navigator`, and the extension host logs an error at any use of it.
-    define: { BUILD_HASH: JSON.stringify(buildHash()), navigator: 'undefined' },
+    // With DEBUG set, ioredis would print its commands, the password among them.
+    define: { BUILD_HASH: JSON.stringify(buildHash()), navigator: 'undefined', 'process.env.DEBUG': 'undefined' },
     platform: 'node',
     target: 'node20',
     mainFields: ['module', 'main'],
-    external: ['vscode', 'onnxruntime-node'],
+    // The last three are optional parts of BullMQ that are never used.
+    external: ['vscode', 'onnxruntime-node', 'pg', '@valkey/valkey-glide', 'msgpackr-extract'],
   }),
   build({
     ...common,

@@ -25,7 +25,8 @@ const CONFINED = [
   [/^onnxruntime-/, /^src\/graph\//],
   [/^@vscode\/webview-ui-toolkit/, /^webview\/(.*\/)?toolkit\.ts$/],
   [/^node:/, /^src\/(?!methods\/)/],
-  [/^node:(https?|http2|net|tls|dgram)$/, /^$/],
+  [/^node:(https?|http2|dgram)$/, /^$/],
+  [/^(node:(net|tls)|bullmq|ioredis)(\/|$)/, /^src\/engine\/cluster\//],
 ];
 
 const folderOf = (path) => (path.startsWith('webview/') ? 'webview' : path.split('/')[1]);

@@ -4,6 +4,7 @@ import { formatDuration } from '../protocol/format';
 import type { DocumentRequests, SolverRequests } from '../protocol/requests';
 import type { WorkEvent } from '../protocol/rpc';
 import { Control, WorkerClient } from '../protocol/worker-client';
+import { type ClusterFlags, clusterOf } from './cluster-flags';
 import type { EngineFlags } from './flags';
 import { printable } from './output';
 
@@ -44,9 +45,11 @@ function reporter(): (event: WorkEvent) => void {
 }
 
 export async function withEngine<Result>(
-  { cache, threads, provider }: EngineFlags,
+  flags: EngineFlags & ClusterFlags,
   work: (ask: Ask) => Promise<Result>,
 ): Promise<Result> {
+  const { cache, threads, provider } = flags;
+  const cluster = clusterOf(flags);
   const worker = new WorkerClient<Requests>(join(__dirname, 'solver-worker.js'), () => ({ cache, threads, provider }));
   const control = new Control();
   const cancel = (): void => control.cancel();
@@ -54,7 +57,7 @@ export async function withEngine<Result>(
   process.once('SIGINT', cancel).once('SIGTERM', cancel);
   const onEvent = reporter();
   try {
-    return await work((name, params) => worker.call(name, params, control, onEvent).finally(clearProgress));
+    return await work((name, params) => worker.call(name, params, control, onEvent, cluster).finally(clearProgress));
   } finally {
     await worker.close();
   }

@@ -64,14 +64,14 @@ export function addJsonFlag(command: Command): Command {
   return command.option('--json', 'Print one JSON value.');
 }
 
+export function threadsFlag(): Option {
+  const schema = dataSchema.shape.samples.unwrap().max(1024);
+  return field('--threads <count>', schema.describe('Threads to use. By default, one per core.'));
+}
+
 export function addEngineFlags(command: Command): Command {
   return addJsonFlag(command)
-    .addOption(
-      field(
-        '--threads <count>',
-        dataSchema.shape.samples.unwrap().max(1024).describe('Threads to use. By default, one per core.'),
-      ),
-    )
+    .addOption(threadsFlag())
     .addOption(new Option('--provider <name>', 'What runs the model. It falls back to the CPU.').choices(PROVIDERS))
     .option('--cache <dir>', 'The folder for cached statistics and results.', toPath);
 }

@@ -9,6 +9,7 @@ import { addEval } from './commands/eval';
 import { addInspect } from './commands/inspect';
 import { addMethods } from './commands/methods';
 import { addSensitivity } from './commands/sensitivity';
+import { addWorker } from './commands/worker';
 import { printable } from './output';
 
 const EXIT = { failed: 1, badInput: 2, interrupted: 130 };
@@ -32,7 +33,17 @@ const program = new Command('sparselens')
   .description('Compress a neural network, and measure what that does to it.')
   .version(version)
   .exitOverride();
-for (const add of [addInspect, addMethods, addCompress, addRun, addCalibrate, addSensitivity, addEval, addDiff])
+for (const add of [
+  addInspect,
+  addMethods,
+  addCompress,
+  addRun,
+  addCalibrate,
+  addSensitivity,
+  addEval,
+  addDiff,
+  addWorker,
+])
   add(program);
 
 // A reader such as `head` may close the pipe early.

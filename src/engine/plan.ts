@@ -36,7 +36,10 @@ export function chainOf(step: Step, pattern: Pattern | undefined = patternOf(ste
 }
 
 /** What a method sees of a tensor; with statistics, it sees one group of a grouped convolution at a time. */
-export function shapeOf({ rows, cols, role, headSize, kernelSize }: ModelTensor, groups = 1): LayerShape {
+export function shapeOf(
+  { rows, cols, role, headSize, kernelSize }: Pick<ModelTensor, 'rows' | 'cols' | 'role' | 'headSize' | 'kernelSize'>,
+  groups = 1,
+): LayerShape {
   const size = { rows: rows / groups, cols };
   if (role === 'o' && headSize) return { ...size, inputSize: headSize, inputKind: 'head' };
   return { ...size, inputSize: kernelSize ?? 1, inputKind: kernelSize ? 'channel' : 'neuron' };

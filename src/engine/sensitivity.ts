@@ -11,14 +11,13 @@ import type { Step } from '../protocol/recipe';
 import type { Sensitivity, SensitivityReport } from '../protocol/reports';
 import { keyOf } from './cache';
 import { describePattern } from './describe';
+import type { Outcome } from './order';
+import { flopsOfSolving, solvePasses } from './passes';
 import { type PlannedStep, planStep } from './plan';
-import { Shares } from './progress';
 import { samplesFor } from './samples';
-import { flopsOfPasses, type LayerJob, pendingOf, scheduleStep } from './schedule';
-import { solveLayer } from './solve';
+import { type LayerJob, pendingOf, scheduleStep } from './schedule';
 import { secondsFor } from './speed';
 import { prepareSource } from './statistics/cached';
-import { gatherFor } from './statistics/for-pass';
 import { Stream } from './stream';
 import { DENSE } from './weights';
 import type { Workspace } from './workspace';
@@ -106,32 +105,19 @@ export async function measureSensitivity(
   const passes = scheduleStep(workspace, planned, new Map());
   const pending = pendingOf(workspace, passes, (job) => record(job, cache.get<number>(keyFor(job))));
   const probeFlops = probe ? PROBE_TOKENS * model.tensors.reduce((sum, { rows, cols }) => sum + rows * cols, 0) : 0;
-  const flops = flopsOfPasses(pending) + (planned.layers.length - measured.size) * probeFlops;
-  const shares = new Shares(monitor, flops);
-  for (const pass of cachedOnly ? [] : pending) {
-    const gathered = await gatherFor(workspace, pass, shares.next(pass.gatherFlops, 'Calibrating'));
-    for (const [index, { jobs }] of pass.parts.entries()) {
-      for (const job of jobs) {
-        const { name } = job.tensor;
-        const solver = { ...shares.next(job.flops, name), shouldStop: () => false };
-        const { result, report } = solveLayer(
-          model,
-          { tensor: job.tensor, chain: job.chain, ...gathered[index] },
-          solver,
-        );
-        const sensitivity = probe
-          ? await probe.divergence(name, denseOf(result), shares.next(probeFlops, name))
-          : report.error;
-        cache.put(keyFor(job), sensitivity);
-        record(job, sensitivity);
-      }
-    }
-  }
+  const onSolved = async (job: LayerJob, { result, report }: Outcome, part: Monitor): Promise<void> => {
+    const sensitivity = probe ? await probe.divergence(job.tensor.name, denseOf(result()), part) : report.error;
+    cache.put(keyFor(job), sensitivity);
+    record(job, sensitivity);
+  };
+  // The probe only moves forward through the blocks.
+  const solving = { flopsAfter: probeFlops, inOrder: thorough, reportOnly: !thorough, onSolved };
+  if (!cachedOnly) await solvePasses(workspace, pending, solving, monitor);
   const outputMeasure = thorough && model.network().task === 'encoder' ? 'distance' : 'kl';
   return {
     measure: thorough ? outputMeasure : planned.inputs ? 'error' : 'weight error',
     setting: settingOf(planned),
-    secondsLeft: cachedOnly ? secondsFor(flops) : 0,
+    secondsLeft: cachedOnly ? secondsFor(flopsOfSolving(pending, probeFlops)) : 0,
     layers: planned.layers.flatMap(({ name }) =>
       measured.has(name) ? [{ name, sensitivity: measured.get(name) as number }] : [],
     ),

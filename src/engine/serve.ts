@@ -1,12 +1,14 @@
 // The answering side of protocol/rpc.ts, on a worker thread.
 import type { MessagePort } from 'node:worker_threads';
 import { Cancelled, InputError, messageOf } from '../base/errors';
+import type { ClusterSettings } from '../protocol/requests';
 import { CONTROL, type ReplyMessage, type RequestMessage, type RequestTable, type WorkEvent } from '../protocol/rpc';
 
 export interface Call {
   /** One of CONTROL. */
   control(): number;
   emit(event: WorkEvent): void;
+  readonly cluster?: ClusterSettings;
 }
 
 export type Handlers<Table extends RequestTable<Table>> = {
@@ -28,10 +30,11 @@ export function serve<Table extends RequestTable<Table>>(
   handlers: Handlers<Table>,
   close: () => Promise<void>,
 ): void {
-  async function answer({ id, name, params, control }: RequestMessage): Promise<void> {
+  async function answer({ id, name, params, control, cluster }: RequestMessage): Promise<void> {
     const call: Call = {
       control: () => (control ? Atomics.load(control, 0) : CONTROL.run),
       emit: (event) => port.postMessage({ type: 'event', id, event } satisfies ReplyMessage),
+      cluster,
     };
     try {
       if (!Object.hasOwn(handlers, name)) throw new Error(`There is no request "${name}".`);

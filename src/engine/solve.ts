@@ -19,7 +19,8 @@ const CURVE_POINTS = 400;
 const FLOPS_PER_LAYER = 4e8;
 
 export interface LayerTask {
-  readonly tensor: ModelTensor;
+  /** No more of it than a cluster's job carries. */
+  readonly tensor: Pick<ModelTensor, 'name' | 'dtype' | 'rows' | 'cols' | 'role' | 'headSize' | 'kernelSize'>;
   readonly chain: Chain;
   readonly previous?: Compressed;
   /** One for each group of rows. So are `aims`. */
@@ -56,7 +57,7 @@ export function thinned(curve: [number, number][]): [number, number][] {
 }
 
 export function solveLayer(
-  model: Model,
+  model: Pick<Model, 'readMatrix'>,
   { tensor, chain, previous, statistics, aims }: LayerTask,
   outer: Monitor,
 ): Solved {
@@ -100,7 +101,7 @@ export function solveLayer(
 
 /** What is said of any result, whichever method made it. */
 export function reportOn(
-  tensor: ModelTensor,
+  tensor: LayerTask['tensor'],
   weight: Matrix,
   result: Compressed,
   statistics: readonly Statistics[] | undefined,
@@ -121,6 +122,6 @@ export function reportOn(
 }
 
 /** The width at which a value that is not quantized is stored. */
-function valueBitsOf({ dtype }: ModelTensor): number {
+function valueBitsOf({ dtype }: LayerTask['tensor']): number {
   return dtype === 'F32' || dtype === 'F64' ? 32 : 16;
 }

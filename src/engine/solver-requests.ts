@@ -34,7 +34,7 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
     try {
       const monitor = monitorOf(call, warnings);
       onProviderFallback(monitor.warn);
-      return { ...(await work(workspace, monitor)), warnings: warnings.list() };
+      return { ...(await work({ ...workspace, cluster: call.cluster }, monitor)), warnings: warnings.list() };
     } finally {
       cache.trim();
     }

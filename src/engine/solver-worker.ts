@@ -4,6 +4,7 @@ import { chooseProvider } from '../graph/provider';
 import { setThreads } from '../linalg/addon';
 import type { DocumentRequests, EngineSettings, SolverRequests } from '../protocol/requests';
 import { Cache } from './cache';
+import { type JobRequests, jobHandlers } from './cluster/solve-job';
 import { documentHandlers } from './document-requests';
 import { OpenModels } from './open-models';
 import { serve } from './serve';
@@ -13,8 +14,12 @@ const settings: EngineSettings = workerData;
 const models = new OpenModels();
 setThreads(settings.threads);
 chooseProvider(settings.provider);
-serve<DocumentRequests & SolverRequests>(
+serve<DocumentRequests & SolverRequests & JobRequests>(
   parentPort as MessagePort,
-  { ...documentHandlers(models), ...solverHandlers(models, new Cache(settings.cache, settings.cacheLimitBytes)) },
+  {
+    ...documentHandlers(models),
+    ...jobHandlers(),
+    ...solverHandlers(models, new Cache(settings.cache, settings.cacheLimitBytes)),
+  },
   () => models.close(),
 );

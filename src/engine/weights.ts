@@ -16,7 +16,7 @@ export type Replacements = ReadonlyMap<string, Handle | Matrix>;
 
 export const DENSE: Handles = new Map();
 
-export function readWeight(model: Model, name: string): Matrix {
+export function readWeight(model: Pick<Model, 'readMatrix'>, name: string): Matrix {
   const weight = model.readMatrix(name);
   const broken = countNonFinite(weight);
   if (broken === 0) return weight;

@@ -1,6 +1,7 @@
 import { InputError } from '../base/errors';
 import type { Model } from '../models/model';
 import type { Calibration, Recipe } from '../protocol/recipe';
+import type { ClusterSettings } from '../protocol/requests';
 import type { Cache } from './cache';
 import type { OpenModels } from './open-models';
 import { Calibrator } from './statistics/calibrator';
@@ -13,6 +14,8 @@ export interface Workspace {
   readonly cache: Cache;
   readonly calibration: Calibration;
   readonly source: StatisticsSource;
+  /** Solves the layers, if given. */
+  readonly cluster?: ClusterSettings;
 }
 
 export async function openWorkspace(

@@ -1,16 +1,17 @@
 import * as vscode from 'vscode';
 import type { MethodInfo } from '../protocol/reports';
-import type { DocumentRequests, EngineSettings, SolverRequests } from '../protocol/requests';
+import type { DocumentRequests, EngineSettings } from '../protocol/requests';
 import type { ViewRequests } from '../protocol/views';
 import { WorkerClient } from '../protocol/worker-client';
+import { Solver } from './solver';
 
 export function setting<Value>(name: string): Value {
   return vscode.workspace.getConfiguration('sparselens').get(name) as Value;
 }
 
-/** The two worker threads: one solves, and the other keeps serving tiles meanwhile. */
+/** The two workers: one solves, and the other keeps serving tiles meanwhile. */
 export class Engine {
-  readonly solver: WorkerClient<SolverRequests>;
+  readonly solver: Solver;
   readonly viewer: WorkerClient<DocumentRequests & ViewRequests>;
   private methodList?: Promise<MethodInfo[]>;
 
@@ -22,7 +23,7 @@ export class Engine {
       threads: setting<number>('threads') || undefined,
       provider: setting('executionProvider'),
     };
-    this.solver = new WorkerClient(context.asAbsolutePath('dist/solver-worker.js'), () => settings);
+    this.solver = new Solver(context, settings);
     this.viewer = new WorkerClient(context.asAbsolutePath('dist/view-worker.js'), () => settings);
   }
 

@@ -23,7 +23,7 @@ export async function findStatistics(document: CheckpointDocument): Promise<void
 /** Fills the sensitivities in as they are measured, and returns the warnings. */
 export async function measureSensitivity(
   document: CheckpointDocument,
-  request: { step?: Partial<Step>; thorough?: boolean },
+  request: { step?: Partial<Step>; thorough?: boolean; unasked?: boolean },
 ): Promise<string[]> {
   const { measurements, recipe } = document;
   const params = { recipe, ...request };
@@ -58,5 +58,5 @@ export async function measureIfQuick(document: CheckpointDocument): Promise<void
   if (cached.layers.length > 0) measurements.sensitivity ??= cached;
   await findStatistics(document);
   if (cached.secondsLeft === 0 || cached.secondsLeft > setting<number>('measureOnOpenSeconds')) return;
-  for (const warning of await measureSensitivity(document, {})) log.warn(warning);
+  for (const warning of await measureSensitivity(document, { unasked: true })) log.warn(warning);
 }

@@ -25,6 +25,17 @@ export interface EngineSettings {
   provider?: (typeof PROVIDERS)[number];
 }
 
+export interface ClusterSettings {
+  /** redis://… or rediss://… */
+  queue: string;
+  /** The folder through which tensors travel. */
+  shared: string;
+  caFile?: string;
+  password?: string;
+  /** How long Redis or a worker may be gone before it is given up. */
+  timeoutSeconds?: number;
+}
+
 export interface ExportTarget {
   path: string;
   /** By default the checkpoint's own. */
@@ -48,7 +59,7 @@ export interface SolverRequests {
   };
   /** Tries `step` (by default Wanda at 50%) on each layer of the dense model alone. */
   sensitivity: {
-    params: { recipe: Recipe; step?: Partial<Step>; thorough?: boolean; cachedOnly?: boolean };
+    params: { recipe: Recipe; step?: Partial<Step>; thorough?: boolean; cachedOnly?: boolean; unasked?: boolean };
     result: SensitivityReport;
   };
   /** Compares with the recipe's own checkpoint, or with the checkpoint `dense`. */

@@ -1,5 +1,6 @@
 // The envelope of every request. Each ends in exactly one result, error or cancellation.
 import type { Sensitivity } from './reports';
+import type { ClusterSettings } from './requests';
 
 /** A table of requests: the name fixes the types of the parameters and of the reply. */
 export type RequestTable<Table> = { [Name in keyof Table]: { params: unknown; result: unknown } };
@@ -14,6 +15,8 @@ export interface RequestMessage {
   params: unknown;
   /** One cell over a SharedArrayBuffer. */
   control?: Int32Array;
+  /** Solves the layers that the request needs. It is no part of `params`, so no recipe or key can come to hold it. */
+  cluster?: ClusterSettings;
 }
 
 export type WorkEvent =
@@ -42,8 +45,7 @@ export class RequestFailed extends Error {
 
 export class RequestCancelled extends Error {}
 
-export interface CallOptions {
-  control?: Int32Array;
+export interface CallOptions extends Pick<RequestMessage, 'control' | 'cluster'> {
   onEvent?(event: WorkEvent): void;
 }
 
@@ -67,7 +69,7 @@ export class RpcClient<Table extends RequestTable<Table>> {
     const id = ++this.lastId;
     return new Promise((resolve, reject) => {
       this.pending.set(id, { ...options, resolve, reject });
-      this.send({ type: 'request', id, name, params, control: options.control });
+      this.send({ type: 'request', id, name, params, control: options.control, cluster: options.cluster });
     });
   }
 

@@ -9,6 +9,8 @@ test.each([
   ['src/extension/a.ts', "const engine = await import('../engine/apply');", 1],
   ['src/engine/a.ts', "import * as vscode from 'vscode';", 1],
   ['src/engine/a.ts', "import { get } from 'node:https';", 1],
+  ['src/engine/a.ts', "import { Queue } from 'bullmq';\nimport { connect } from 'node:net';", 2],
+  ['src/engine/cluster/a.ts', "import { Redis } from 'ioredis';\nimport { isIP } from 'node:net';", 0],
   ['webview/a.ts', "export { x } from '../src/linalg/dense';", 1],
   ['webview/a.ts', "import { x } from '@vscode/webview-ui-toolkit';", 1],
   ['src/elsewhere/a.ts', '', 1],

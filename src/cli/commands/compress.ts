@@ -4,6 +4,7 @@ import { type Command, Option } from 'commander';
 import { formatBytes, formatDuration, formatFigure, formatPercent } from '../../protocol/format';
 import { type Recipe, type Step, stepSchema } from '../../protocol/recipe';
 import type { LayerReport } from '../../protocol/reports';
+import { addClusterFlags } from '../cluster-flags';
 import { type Ask, withEngine } from '../engine';
 import {
   addEngineFlags,
@@ -55,7 +56,7 @@ async function runRecipe(ask: Ask, recipe: Recipe, flags: TargetFlags, solveOnGr
 
 function addTargetFlags(command: Command): Command {
   return addEngineFlags(
-    command
+    addClusterFlags(command)
       .requiredOption('--out <path>', 'The file or folder to write.', toPath)
       .option('--format <id>', "The format to write. By default the input's own, holding dense equivalents."),
   );

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { formatFigure } from '../../protocol/format';
+import { addClusterFlags } from '../cluster-flags';
 import { withEngine } from '../engine';
 import {
   addEngineFlags,
@@ -18,7 +19,7 @@ export function addSensitivity(program: Command): void {
     .description('Measure the damage when each layer alone is compressed; by default with wanda at 50%.')
     .argument('<model>', 'A file, an index file or a model folder.')
     .option('--thorough', "Measure the KL divergence of the model's output instead of the layer's own error.");
-  addEngineFlags(addStepFlags(command, false)).action(
+  addClusterFlags(addEngineFlags(addStepFlags(command, false))).action(
     async (model: string, flags: EngineFlags & CalibrationFlags & StepFlags & { thorough?: boolean }) => {
       const step = { methods: flags.method, ...stepOf(flags) };
       const report = await withEngine(flags, (ask) =>

@@ -1,6 +1,7 @@
 import * as vscode from 'vscode';
 import { log, showError } from '../messages';
 import { calibrateLayer, chooseCalibration, evaluate, measureSensitivity } from './calibration';
+import { setClusterPassword } from './cluster';
 import { compressModel, pruneLayer, quantizeLayer } from './compress';
 import { type Argument, type Command, documentOf, type Services } from './context';
 import { exportModel } from './export';
@@ -30,6 +31,7 @@ const COMMANDS: Record<string, Command> = {
   runSteps,
   cancel: (services, argument) => documentOf(services, argument).work.cancel(),
   stopEarly: (services, argument) => documentOf(services, argument).work.stopEarly(),
+  setClusterPassword,
   showLog: () => log.show(),
 };
 
