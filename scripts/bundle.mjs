@@ -1,6 +1,6 @@
 // Bundles the command line, the extension, its workers and its webviews into dist/.
 import { createHash } from 'node:crypto';
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';
 import { root } from './run.mjs';
@@ -60,10 +60,19 @@ await Promise.all([
   }),
   build({
     ...common,
-    entryPoints: ['webview/editor.ts', 'webview/compare.ts', 'webview/style.css'],
+    entryPoints: ['webview/editor.ts', 'webview/compare.ts', 'webview/compare-methods.ts', 'webview/style.css'],
     outdir: 'dist/webview',
     target: 'chrome120',
     minify: true,
   }),
 ]);
 await writeRecipeSchema();
+
+// What turns a report's figures into PNG files.
+for (const [from, to] of [
+  ['@resvg/resvg-wasm/index_bg.wasm', 'resvg.wasm'],
+  ['dejavu-fonts-ttf/ttf/DejaVuSans.ttf', 'DejaVuSans.ttf'],
+  ['dejavu-fonts-ttf/LICENSE', 'DejaVuSans.LICENSE'],
+]) {
+  cpSync(join(root, 'node_modules', from), join(root, 'dist', 'report', to));
+}

@@ -1,81 +1,61 @@
 // The Dense vs Sparse panel's page.
-import type { TensorSummary } from '../src/protocol/reports';
-import { type Checkpoint, commandButton, followCheckpoint } from './common/checkpoint';
-import { type Child, Content, el, mount, notice, setAttributes } from './common/dom';
-import { layerFigures, methodName } from './common/figures';
-import { formatShape, shortName } from './common/format';
-import { onMessage } from './common/host';
-import { Histograms } from './compare/histograms';
-import { Heatmap } from './heatmap/heatmap';
-import { LinkedZoom } from './heatmap/linked-zoom';
-import { subjectOf } from './heatmap/subjects';
+import { type Checkpoint, followCheckpoint } from './common/checkpoint';
+import { Content, el, mount, notice, setAttributes } from './common/dom';
+import { onMessage, remembered } from './common/host';
+import { saveButton } from './common/save-image';
+import { LayerPair } from './compare/layer-pair';
+import { PromptView } from './compare/prompt';
+import { ChoiceBar } from './editor/choice-bar';
 
-const pictures = (
-  [
-    ['dense', 'Dense'],
-    ['compressed', 'Compressed'],
-    ['change', 'Difference'],
-  ] as const
-).map(([field, title]) => {
-  const heatmap = new Heatmap(`compare-${field}`, true);
-  return { field, heatmap, card: el('figure', { class: 'card' }, el('figcaption', {}, title), heatmap.element) };
+const TABS = { layer: 'Layer', prompt: 'Prompt' };
+
+const choices = remembered({ tab: 'layer' as keyof typeof TABS });
+let current: Checkpoint | undefined;
+
+const pair = new LayerPair();
+const prompt = new PromptView();
+const unreadable = new Content(el('div', { class: 'empty' }));
+const tabs = new ChoiceBar('compare', 'What to compare', TABS, (tab) => {
+  choices.tab = tab;
+  show(current);
 });
-const zoom = new LinkedZoom(pictures.map(({ heatmap }) => heatmap));
-const heading = new Content(el('div', { class: 'heading' }));
-const offer = new Content(el('div', { class: 'empty' }));
-const histograms = new Histograms();
-const [dense, ...others] = pictures.map(({ card }) => card);
+const save = saveButton('comparison', () => (prompt.element.hidden ? pair.element : prompt.figure));
 const page = el(
   'div',
   { class: 'compare', testid: 'compare' },
-  heading.element,
-  el('div', { class: 'pictures' }, dense, offer.element, ...others, histograms.element),
+  el('div', { class: 'compare-bar' }, tabs.element, save),
+  pair.element,
+  unreadable.element,
+  prompt.element,
 );
 
 function showInstead(title: string, detail?: string): void {
   mount(el('div', { class: 'empty whole' }, notice(title, detail)));
 }
 
-function headingContent(checkpoint: Checkpoint, tensor: TensorSummary): Child[] {
-  const layer = checkpoint.layers.get(tensor.name);
-  return [
-    el(
-      'div',
-      { class: 'line' },
-      el('strong', { testid: 'layer-name', title: tensor.name }, el('bdi', {}, shortName(tensor.name))),
-      layer
-        ? el('span', { class: 'badge', testid: 'layer-method', title: methodName(layer) }, methodName(layer))
-        : el('span', { class: 'muted' }, formatShape(tensor)),
-    ),
-    layer && el('dl', { class: 'figures' }, ...layerFigures(layer)),
-  ];
-}
-
 function show(checkpoint?: Checkpoint): void {
   const tensor = checkpoint?.selected;
-  if (!checkpoint || !tensor?.decodable) {
-    if (tensor) showInstead('This tensor cannot be read', tensor.name);
-    else showInstead('Nothing to compare', 'Open a checkpoint and select a layer.');
+  current = checkpoint;
+  if (!checkpoint || !tensor) {
+    showInstead('Nothing to compare', 'Open a checkpoint and select a layer.');
     return;
   }
   mount(page);
-  const { name } = tensor;
-  const layer = checkpoint.layers.get(name);
-  setAttributes(page, { 'data-tensor': name, 'data-result': layer?.result, ...checkpoint.menuFor(name) });
-  heading.update([checkpoint.edition, name, layer?.result, layer?.error], () => headingContent(checkpoint, tensor));
-  offer.element.hidden = layer !== undefined;
-  offer.update([name], () => [notice('Still dense', undefined, commandButton('Prune…', 'pruneLayer', name, true))]);
-  for (const { field, heatmap, card } of pictures) {
-    card.hidden = field !== 'dense' && !layer;
-    if (!card.hidden) heatmap.show({ ...subjectOf(checkpoint, tensor, field), guides: [] });
-  }
-  zoom.link(name);
-  histograms.show(checkpoint, name);
-  if (pictures[0].heatmap.element.dataset.state === 'drawn') histograms.fetch();
+  const writes = checkpoint.model.task === 'language';
+  const tab = writes ? choices.tab : 'layer';
+  tabs.element.hidden = !writes;
+  tabs.show(tab, () => false);
+  setAttributes(page, { 'data-tensor': tensor.name, 'data-result': checkpoint.layers.get(tensor.name)?.result });
+  prompt.element.hidden = tab !== 'prompt';
+  pair.element.hidden = tab !== 'layer' || !tensor.decodable;
+  unreadable.element.hidden = tab !== 'layer' || tensor.decodable;
+  unreadable.update([tensor.name], () => [!tensor.decodable && notice('This tensor cannot be read', tensor.name)]);
+  prompt.follow(checkpoint);
+  if (!pair.element.hidden) pair.show(checkpoint, tensor);
 }
 
-pictures[0].heatmap.onDrawn = () => histograms.fetch();
 document.body.classList.add('side-bar');
 show();
 onMessage('failure', ({ message }) => showInstead('This checkpoint cannot be opened', message));
+onMessage('prompt', (message) => prompt.show(message.prompt));
 followCheckpoint(show);

@@ -2,6 +2,7 @@
 import { Checkpoint, followCheckpoint } from './common/checkpoint';
 import { el, mount, notice } from './common/dom';
 import { onMessage, post, remembered } from './common/host';
+import { saveButton } from './common/save-image';
 import { onThemeChange } from './common/theme';
 import { spinner } from './common/toolkit';
 import { ActivityStrip } from './editor/activity';
@@ -30,7 +31,13 @@ const metrics = new ChoiceBar('metric', 'Figure per layer', METRIC_NAMES, (name)
 const side = el(
   'aside',
   { class: 'side' },
-  el('div', { class: 'section-heading' }, el('h2', {}, 'Model'), metrics.element),
+  el(
+    'div',
+    { class: 'section-heading' },
+    el('h2', {}, 'Model'),
+    saveButton('model map', () => map.element),
+    metrics.element,
+  ),
   map.element,
   table.element,
 );

@@ -22,6 +22,8 @@ export type InputSpec =
       readonly context: number;
       /** True if positions past `context` do not exist, as with a learned position table. */
       readonly contextIsLimit: boolean;
+      /** True if every window must be `context` long. */
+      readonly fixedLength?: boolean;
     }
   | {
       readonly kind: 'tensors';

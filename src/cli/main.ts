@@ -8,6 +8,7 @@ import { addDiff } from './commands/diff';
 import { addEval } from './commands/eval';
 import { addInspect } from './commands/inspect';
 import { addMethods } from './commands/methods';
+import { addReport } from './commands/report';
 import { addSensitivity } from './commands/sensitivity';
 import { addWorker } from './commands/worker';
 import { printable } from './output';
@@ -43,6 +44,7 @@ for (const add of [
   addEval,
   addDiff,
   addWorker,
+  addReport,
 ])
   add(program);
 

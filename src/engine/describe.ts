@@ -18,6 +18,7 @@ export function summarize(model: Model): ModelSummary {
     architecture,
     cannotRun,
     input: cannotRun ? undefined : model.network().input.kind === 'tokens' ? 'text' : 'tensors',
+    task: cannotRun ? undefined : model.network().task,
     tensors: model.tensors.map(
       ({ name, dtype, shape, rows, cols, bytes, compressible, decodable, role, block, headSize }) => ({
         ...{ name, dtype, shape: [...shape], compressible },

@@ -4,19 +4,21 @@ import type { Monitor } from '../base/monitor';
 import type { StoredTensor } from '../formats/checkpoint';
 import { countOf, findStorageType } from '../formats/storage-types';
 import { isMissing } from '../formats/stored';
+import { transpose } from '../linalg/dense';
+import type { Matrix } from '../linalg/matrix';
 import { bindTransformer } from '../models/families/bind';
 import { Names, WRAPPERS } from '../models/families/names';
 import { familyOf } from '../models/families/table';
 import type { Model, ModelTensor } from '../models/model';
 import type { TensorDiff } from '../protocol/reports';
 import { placementsIn } from './export/convert/families';
-import { type Placement, placed } from './export/placement';
+import { type Placement, placed, reordered } from './export/placement';
 
 const VALUES_PER_CHUNK = 1 << 20;
 /** Float32 cannot tell all their values apart. */
 const WIDE_TYPES = ['F64', 'I64', 'U64', 'I32', 'U32'];
 
-interface Side {
+export interface Side {
   readonly model: Model;
   readonly tensor: ModelTensor;
   /** Present if its rows or values must be changed to compare with a GGUF file's. */
@@ -57,6 +59,27 @@ function placementsBeside(model: Model, other: Model): Map<string, Placement> {
   const transformer = bindTransformer(family, new Names(family, 'hub'), checkpoint);
   const moved = placementsIn('gguf', model, { family, transformer }).filter(({ rowOrder, shift }) => rowOrder || shift);
   return new Map(moved.map((placement) => [placement.source.name, placement]));
+}
+
+const paired = new WeakMap<Model, { b: Model; pairs: Map<string, [Side, Side]> }>();
+
+/** The two sides of each tensor that both checkpoints have, under the name that `a` gives it. */
+export function pairsOf(a: Model, b: Model): Map<string, [Side, Side]> {
+  // Every tile of a comparison asks for them.
+  const known = paired.get(a);
+  if (known?.b === b) return known.pairs;
+  const [placementsA, placementsB] = [placementsBeside(a, b), placementsBeside(b, a)];
+  const pairs = new Map<string, [Side, Side]>(
+    [...match(a, b)].map(([name, other]) => [
+      name,
+      [
+        { model: a, tensor: a.tensor(name), placement: placementsA.get(name) },
+        { model: b, tensor: b.tensor(other), placement: placementsB.get(other) },
+      ],
+    ]),
+  );
+  paired.set(a, { b, pairs });
+  return pairs;
 }
 
 function countChanged(a: Float32Array, b: Float32Array): number {
@@ -105,12 +128,33 @@ function asMatrix({ model, tensor, placement }: Side): Float32Array {
   return placement ? placed(placement, matrix) : matrix.data;
 }
 
+function storedAlike({ tensor: x, placement }: Side, b: Side): boolean {
+  const y = b.tensor;
+  const turned = x.transposed !== y.transposed && x.name.replace(WRAPPERS, '') !== y.name.replace(WRAPPERS, '');
+  return x.shape.join() === y.shape.join() && !turned && !placement && !b.placement;
+}
+
+/** True if rows of the two matrices, read as they are, belong together. */
+export function rowsMatch(a: Side, b: Side): boolean {
+  return storedAlike(a, b) && !a.tensor.transposed && !b.tensor.transposed && a.tensor.rows === b.tensor.rows;
+}
+
+/** The matrix of `b`, which is not reshaped, with its rows and values as the format of `a` would hold them. */
+export function inOrderOf(a: Side, b: Side): Matrix {
+  const { rows, cols, transposed } = a.tensor;
+  if (storedAlike(a, b) && transposed !== b.tensor.transposed)
+    return { rows, cols, data: transpose(b.model.readMatrix(b.tensor.name)).data };
+  const { rowOrder, shift } = a.placement ?? {};
+  const back = rowOrder?.slice();
+  if (back) for (const [to, from] of rowOrder?.entries() ?? []) back[from] = to;
+  const data = reordered(asMatrix(b), back);
+  return { rows, cols, data: shift ? data.map((value) => value - shift) : data };
+}
+
 /** Undefined if the shapes differ by more than the orientation in which a format stores a matrix. */
 function changedBetween(a: Side, b: Side, advance: (values: number) => void): number | undefined {
   const [x, y] = [a.tensor, b.tensor];
-  const turned = x.transposed !== y.transposed && x.name.replace(WRAPPERS, '') !== y.name.replace(WRAPPERS, '');
-  if (x.shape.join() === y.shape.join() && !turned && !a.placement && !b.placement)
-    return changedAsStored(a, b, advance);
+  if (storedAlike(a, b)) return changedAsStored(a, b, advance);
   const [shapeX, shapeY] = [x, y].map(({ shape, transposed }) => (transposed ? shape.toReversed() : shape).join());
   if (shapeX !== shapeY) return undefined;
   advance(countOf(x.shape));
@@ -119,21 +163,19 @@ function changedBetween(a: Side, b: Side, advance: (values: number) => void): nu
 
 /** In the order of `a` and under its names; then what `b` adds. */
 export function diffModels(a: Model, b: Model, monitor: Monitor): { tensors: TensorDiff[] } {
-  const pairs = match(a, b);
-  const [placementsA, placementsB] = [placementsBeside(a, b), placementsBeside(b, a)];
+  const pairs = pairsOf(a, b);
   const total = a.tensors.reduce((sum, { shape }) => sum + countOf(shape), 1);
   let done = 0;
   const compare = (tensor: ModelTensor): TensorDiff => {
     const { name } = tensor;
-    const [other, all] = [pairs.get(name), countOf(tensor.shape)];
-    if (other === undefined) return { name, status: 'removed', changed: all };
+    const [pair, all] = [pairs.get(name), countOf(tensor.shape)];
+    if (!pair) return { name, status: 'removed', changed: all };
     const advance = (values: number): void => {
       done += values;
       monitor.progress(done / total, name);
     };
     try {
-      const theirs = { model: b, tensor: b.tensor(other), placement: placementsB.get(other) };
-      const changed = changedBetween({ model: a, tensor, placement: placementsA.get(name) }, theirs, advance);
+      const changed = changedBetween(...pair, advance);
       if (changed === undefined) return { name, status: 'reshaped', changed: all };
       return { name, status: changed === 0 ? 'same' : 'changed', changed };
     } catch (error) {
@@ -142,7 +184,7 @@ export function diffModels(a: Model, b: Model, monitor: Monitor): { tensors: Ten
       return { name, status: 'changed', changed: all };
     }
   };
-  const matched = new Set(pairs.values());
+  const matched = new Set([...pairs.values()].map(([, { tensor }]) => tensor.name));
   const added = b.tensors.filter(({ name }) => !matched.has(name));
   return {
     tensors: [

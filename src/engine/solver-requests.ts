@@ -5,6 +5,7 @@ import { recipeSchema } from '../protocol/recipe';
 import type { SolverRequests } from '../protocol/requests';
 import { applySteps } from './apply';
 import type { Cache } from './cache';
+import { compareHandlers } from './compare/requests';
 import { diffModels } from './diff';
 import { estimateSteps } from './estimate';
 import { evaluate } from './evaluate';
@@ -41,6 +42,8 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
   }
 
   return {
+    ...compareHandlers(models, working),
+
     apply: ({ recipe, seenSteps }, call) =>
       working(recipe, call, async (workspace, monitor) => {
         const { steps } = planSteps(workspace.model, recipe.steps, workspace.source);

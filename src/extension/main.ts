@@ -2,6 +2,7 @@ import * as vscode from 'vscode';
 import type { Recipe } from '../protocol/recipe';
 import type { DocumentState } from '../protocol/webview';
 import { registerCommands } from './commands/table';
+import { registerComparisonEditor } from './compare/checkpoints';
 import { Documents } from './documents';
 import { EDITOR_TYPE, EditorProvider, OPTIONAL_EDITOR_TYPE } from './editor';
 import { Engine } from './engine';
@@ -34,6 +35,7 @@ export function activate(context: vscode.ExtensionContext): SparseLensApi {
     layersTree,
     registerStepsTree(documents),
     registerComparePanel(context.extensionUri, documents),
+    registerComparisonEditor({ context, engine, documents }),
     registerStatus(documents),
     registerHover(documents),
     registerCommands({ context, engine, documents, layersTree }),

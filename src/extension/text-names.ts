@@ -22,7 +22,7 @@ export function wordAt(text: vscode.TextDocument, position: vscode.Position): st
 }
 
 export function documentWith(documents: Documents, word: string): CheckpointDocument | undefined {
-  return documents.all.find(({ model }) => tensorNamed(model, word));
+  return documents.all.find(({ model, state }) => !state.comparison && tensorNamed(model, word));
 }
 
 /** The checkpoint that a recipe or an index file is about. */

@@ -4,11 +4,12 @@ import * as vscode from 'vscode';
 import { RequestFailed, type RequestMessage } from '../protocol/rpc';
 import type { ViewRequests } from '../protocol/views';
 import { type FromWebview, type ToWebview, WEBVIEW_COMMANDS } from '../protocol/webview';
+import { saveImage } from './compare/save';
 import type { CheckpointDocument } from './document';
 import type { Documents } from './documents';
-import { messageOf } from './messages';
+import { messageOf, showError } from './messages';
 
-export type Page = 'editor' | 'compare';
+export type Page = 'editor' | 'compare' | 'compare-methods';
 
 function htmlOf(webview: vscode.Webview, assets: vscode.Uri, page: Page): string {
   const nonce = randomBytes(16).toString('base64');
@@ -50,7 +51,7 @@ export class WebviewLink implements vscode.Disposable {
     ];
   }
 
-  private post(message: ToWebview): void {
+  post(message: ToWebview): void {
     if (!this.disposed) void this.webview.postMessage(message);
   }
 
@@ -74,7 +75,8 @@ export class WebviewLink implements vscode.Disposable {
     else if (message.type === 'select') document.select(message.tensor);
     else if (message.type === 'viewport')
       this.documents.viewports.fire({ document, viewport: message.viewport, from: this.webview });
-    else if (WEBVIEW_COMMANDS.includes(message.command)) {
+    else if (message.type === 'saveImage') saveImage(document, message.name, message.png).catch(showError);
+    else if (message.type === 'command' && WEBVIEW_COMMANDS.includes(message.command)) {
       void vscode.commands.executeCommand(`sparselens.${message.command}`, { document, tensor: message.tensor });
     }
   }

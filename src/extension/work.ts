@@ -16,6 +16,8 @@ const CURVE_POINTS = 200;
 export interface WorkOptions {
   readonly title: string;
   readonly canStopEarly?: boolean;
+  /** For a caller that may cancel this request alone. */
+  readonly control?: Control;
   onEvent?(event: WorkEvent): void;
 }
 
@@ -44,9 +46,8 @@ export class Work implements vscode.Disposable {
   async run<Name extends keyof SolverRequests>(
     name: Name,
     params: SolverRequests[Name]['params'],
-    { title, canStopEarly = false, onEvent }: WorkOptions,
+    { title, canStopEarly = false, onEvent, control = new Control() }: WorkOptions,
   ): Promise<SolverRequests[Name]['result']> {
-    const control = new Control();
     const message = this.engine.solver.busy ? 'Waiting for earlier work' : '';
     const activity: Activity = { title, message, fraction: 0, curve: [], canStopEarly: false };
     const started = Date.now();

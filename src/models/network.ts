@@ -110,6 +110,8 @@ export interface Network {
   runBlock(index: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput>;
   /** The output for the state that left the last block, as consecutive slices of its rows. */
   output(state: Tensors, weights: Weights): AsyncIterable<Matrix>;
+  /** A language model's state cut down to some of its tokens, so that `output` computes only their rows. */
+  onlyTokens?(state: Tensors, tokens: readonly number[]): Tensors;
   /**
    * Runs nothing, so call it before any work: it throws InputError if a name has no gradient, or if an operation
    * between a wanted tensor and the output has no rule.

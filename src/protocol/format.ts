@@ -1,6 +1,6 @@
 // Figures in words, the same on the command line and in the editor.
 import type { Step } from './recipe';
-import type { Quality, TensorSummary } from './reports';
+import type { LayerReport, Quality, TensorDiff, TensorSummary } from './reports';
 
 export function formatBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(bytes, 1)) / 3));
@@ -75,7 +75,7 @@ export function titleOf(path: string): string {
   return folder && /^(pytorch_)?model[.-]/.test(file) ? folder : file;
 }
 
-export function describeStep({ methods, sparsity, pattern, bits, groupSize, rank }: Step): string {
+export function describeSetting({ sparsity, pattern, bits, groupSize, rank }: Partial<Step>): string {
   const settings = [
     pattern,
     sparsity !== undefined && formatPercent(sparsity),
@@ -83,10 +83,43 @@ export function describeStep({ methods, sparsity, pattern, bits, groupSize, rank
     groupSize !== undefined && `groups of ${groupSize}`,
     rank !== undefined && `rank ${rank}`,
   ];
-  return `${methods.join(', ') || 'restore'} ${settings.filter(Boolean).join(', ')}`.trim();
+  return settings.filter(Boolean).join(', ');
+}
+
+export function describeStep(step: Step): string {
+  return `${step.methods.join(', ') || 'restore'} ${describeSetting(step)}`.trim();
 }
 
 export function describeLayers({ layers }: Step): string {
   if (!layers) return 'all layers';
   return layers.length === 1 ? layers[0].replace(/\.weight$/, '') : `${layers.length} layers`;
+}
+
+/** Names two checkpoints, with as much of their paths as tells them apart. */
+export function namesOf(a: string, b: string): [string, string] {
+  if (titleOf(a) !== titleOf(b) || a === b) return [titleOf(a), titleOf(b)];
+  const [first, second] = [a, b].map((path) => path.split(/[\\/]/));
+  const shared = first.findIndex((part, index) => part !== second[index]);
+  return [first.slice(shared).join('/'), second.slice(shared).join('/')];
+}
+
+export function comparisonTitle(a: string, b: string): string {
+  return namesOf(a, b).join(' ↔ ');
+}
+
+/** Such as "28 changed · 1 added". */
+export function describeDifferences(tensors: readonly TensorDiff[]): string {
+  const counts = ['changed', 'reshaped', 'added', 'removed'].flatMap((status) => {
+    const { length } = tensors.filter((tensor) => tensor.status === status);
+    return length > 0 ? `${formatInteger(length)} ${status}` : [];
+  });
+  return counts.join(' · ') || 'none';
+}
+
+export function methodName({ method, structure }: Pick<LayerReport, 'method' | 'structure'>): string {
+  return `${method.replaceAll(',', ' + ')} · ${structure}`;
+}
+
+export function capitalized(text: string): string {
+  return text.charAt(0).toUpperCase() + text.slice(1);
 }

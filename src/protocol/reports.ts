@@ -27,6 +27,7 @@ export interface ModelSummary {
   cannotRun?: string;
   /** What it is fed. Text has a built-in default; other data must be chosen. */
   input?: 'text' | 'tensors';
+  task?: 'language' | 'classifier' | 'encoder';
   tensors: TensorSummary[];
   problems: string[];
 }

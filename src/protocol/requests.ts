@@ -1,4 +1,5 @@
 // What the solver worker can be asked. It keeps no document: each request carries the recipe that it is about.
+import type { CompareRequests } from './compare';
 import type { DataSource, Recipe, Step } from './recipe';
 import type {
   Estimate,
@@ -44,7 +45,7 @@ export interface ExportTarget {
   solveOnGrid?: boolean;
 }
 
-export interface SolverRequests {
+export interface SolverRequests extends CompareRequests {
   /**
    * Runs the steps that are not cached yet. A recipe that cannot run is refused before any work. The first
    * `seenSteps` do not repeat their warnings.

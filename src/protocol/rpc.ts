@@ -1,4 +1,5 @@
 // The envelope of every request. Each ends in exactly one result, error or cancellation.
+import type { CompareEvent } from './compare';
 import type { Sensitivity } from './reports';
 import type { ClusterSettings } from './requests';
 
@@ -20,6 +21,7 @@ export interface RequestMessage {
 }
 
 export type WorkEvent =
+  | CompareEvent
   | { kind: 'progress'; fraction: number; message: string; secondsLeft?: number }
   /** Sent as soon as it is known. The result lists it again. */
   | { kind: 'warning'; message: string }

@@ -8,6 +8,8 @@ export interface LayerRef {
   tensor: string;
   result?: Handle;
   statistics?: Handle;
+  /** A second checkpoint, whose tensor stands for the result. */
+  other?: string;
 }
 
 export type Score = 'nowag' | 'magnitude' | 'wanda' | 'obs';

@@ -1,4 +1,5 @@
-// Every message between the extension and its two webviews: the editor and the Dense vs Sparse panel.
+// Every message between the extension and its webviews: the editor, the Dense vs Sparse panel and Compare Methods.
+import type { ComparedTensor, FromComparison, ToComparison } from './compare';
 import type { Evaluation, LayerState, LayerStatistics, ModelSummary, SensitivityReport } from './reports';
 import type { ReplyMessage, RequestMessage } from './rpc';
 
@@ -25,6 +26,8 @@ export interface DocumentState {
   sensitivity?: SensitivityReport;
   /** Of the present steps; dropped when they change. */
   evaluation?: Evaluation;
+  /** Set if `layers` are the tensors of a second checkpoint, `other`. Nothing can then be edited. */
+  comparison?: { other: string; tensors?: ComparedTensor[] };
 }
 
 export interface Activity {
@@ -54,6 +57,7 @@ export type ToWebview =
   | { type: 'failure'; message: string }
   /** The other webview was panned or zoomed. */
   | { type: 'viewport'; viewport: Viewport }
+  | ToComparison
   | ReplyMessage;
 
 /** Each runs the VS Code command `sparselens.<name>` on the webview's document. */
@@ -67,6 +71,8 @@ export const WEBVIEW_COMMANDS = [
   'chooseCalibration',
   'evaluate',
   'export',
+  'exportReport',
+  'swapCheckpoints',
   'cancel',
   'stopEarly',
 ] as const;
@@ -76,5 +82,7 @@ export type FromWebview =
   | { type: 'select'; tensor: string }
   | { type: 'command'; command: (typeof WEBVIEW_COMMANDS)[number]; tensor?: string }
   | { type: 'viewport'; viewport: Viewport }
+  | { type: 'saveImage'; name: string; png: Uint8Array }
+  | FromComparison
   /** One of ViewRequests. */
   | RequestMessage;

@@ -1,4 +1,5 @@
 // The open checkpoint and its state, as the extension last sent them.
+import type { ComparedTensor } from '../../src/protocol/compare';
 import type { LayerState, ModelSummary, TensorSummary } from '../../src/protocol/reports';
 import type { Field, FieldRef, LayerRef } from '../../src/protocol/views';
 import { type DocumentState, LAYER_SECTION, type LayerContext } from '../../src/protocol/webview';
@@ -7,10 +8,25 @@ import { button } from './toolkit';
 
 let editions = 0;
 
+/** The commands that a comparison of two checkpoints offers. The buttons of all others are hidden there. */
+const READ_ONLY: readonly Command[] = [
+  'calibrateLayer',
+  'chooseCalibration',
+  'measureSensitivity',
+  'evaluate',
+  'exportReport',
+  'swapCheckpoints',
+  'cancel',
+];
+
 export class Checkpoint {
   readonly tensors: Map<string, TensorSummary>;
   /** Those that were compressed. */
   readonly layers: Map<string, LayerState>;
+  /** In a comparison, how each tensor of the second checkpoint, B, differs from the first, A. */
+  readonly compared: Map<string, ComparedTensor>;
+  /** What the two sides are called. */
+  readonly sides: readonly [string, string];
 
   constructor(
     readonly model: ModelSummary,
@@ -20,6 +36,8 @@ export class Checkpoint {
   ) {
     this.tensors = new Map(model.tensors.map((tensor) => [tensor.name, tensor]));
     this.layers = new Map(state.layers.map((layer) => [layer.name, layer]));
+    this.compared = new Map(state.comparison?.tensors?.map((tensor) => [tensor.name, tensor]));
+    this.sides = state.comparison ? ['A', 'B'] : ['dense', 'compressed'];
   }
 
   get selected(): TensorSummary | undefined {
@@ -31,19 +49,22 @@ export class Checkpoint {
   layerRef(tensor: string): LayerRef {
     const layer = this.layers.get(tensor);
     const statistics = this.state.statistics.find(({ name }) => name === tensor)?.statistics ?? layer?.statistics;
-    return { model: this.model.path, tensor, result: layer?.result, statistics };
+    const other = this.state.comparison?.other;
+    if (other && this.compared.get(tensor)?.status === 'added') return { model: other, tensor };
+    return { model: this.model.path, tensor, result: layer?.result, statistics, other };
   }
 
   /** Names only the handles that the field depends on, so that other changes do not redraw it. */
   fieldRef(tensor: string, field: Field): FieldRef {
-    const { model, result, statistics } = this.layerRef(tensor);
-    if (field === 'dense') return { model, tensor, field };
-    if (field === 'error') return { model, tensor, field, result, statistics: this.layers.get(tensor)?.statistics };
-    return { model, tensor, field, result, ...(needsStatistics(field) && { statistics }) };
+    const { result, statistics, ...layer } = this.layerRef(tensor);
+    if (field === 'dense') return { ...layer, field };
+    if (field === 'error') return { ...layer, field, result, statistics: this.layers.get(tensor)?.statistics };
+    return { ...layer, field, result, ...(needsStatistics(field) && { statistics }) };
   }
 
   /** The attribute that puts Prune Layer on an element's context menu. */
-  menuFor(tensor: string): { 'data-vscode-context': string } {
+  menuFor(tensor: string): { 'data-vscode-context'?: string } {
+    if (this.state.comparison) return { 'data-vscode-context': undefined };
     const context: LayerContext = {
       webviewSection: LAYER_SECTION,
       model: this.model.path,
@@ -67,12 +88,17 @@ export function followCheckpoint(show: (checkpoint?: Checkpoint) => void): void 
     if (!model) show();
   });
   onMessage('state', ({ state }) => {
+    document.body.classList.toggle('read-only', state.comparison !== undefined);
     if (model) show(new Checkpoint(model, state, editions));
   });
   post({ type: 'ready' });
 }
 
 export function commandButton(label: string, command: Command, tensor?: string, primary = false): HTMLElement {
-  const attributes = { appearance: primary ? 'primary' : 'secondary', testid: `command-${command}` };
+  const attributes = {
+    appearance: primary ? 'primary' : 'secondary',
+    testid: `command-${command}`,
+    'data-edits': !READ_ONLY.includes(command),
+  };
   return button(label, attributes, () => post({ type: 'command', command, tensor }));
 }

@@ -74,3 +74,10 @@ export class Content {
     fill(this.element, ...build());
   }
 }
+
+/** Gives the focus back, by its id, to an element that `rebuild` replaces. */
+export function keepingFocus(rebuild: () => void): void {
+  const id = document.hasFocus() && document.activeElement?.id;
+  rebuild();
+  if (id && document.activeElement?.id !== id) document.getElementById(id)?.focus();
+}

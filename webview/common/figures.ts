@@ -2,7 +2,9 @@ import type { LayerState } from '../../src/protocol/reports';
 import { figure } from './dom';
 import { formatPercent, formatValue } from './format';
 
-export function errorName({ errorKind }: LayerState): string {
+export { methodName } from './format';
+
+export function errorName({ errorKind }: Pick<LayerState, 'errorKind'>): string {
   return errorKind === 'weight' ? 'weight error' : 'output error';
 }
 
@@ -12,8 +14,4 @@ export function layerFigures(layer: LayerState): HTMLElement[] {
     figure('figure-sparsity', 'sparsity', formatPercent(layer.sparsity), layer.sparsity),
     figure('figure-bits', 'bits per weight', layer.bitsPerWeight.toFixed(2), layer.bitsPerWeight),
   ];
-}
-
-export function methodName({ method, structure }: LayerState): string {
-  return `${method.replaceAll(',', ' + ')} · ${structure}`;
 }

@@ -42,8 +42,12 @@ export interface Drawing {
   x: Axis;
   y: Axis;
   /** The lines of the tooltip for a point. Without it there is none. */
-  describe?(index: number): string[];
+  describe?(index: number, series: number): string[];
   pick?(index: number): void;
+  /** The pointer finds the nearest point of any series, rather than a place along x. */
+  scattered?: boolean;
+  /** Draws on top of the chart. */
+  overlay?(chart: Chart): void;
 }
 
 function scaleOf({ title, type = 'linear', hidden, min, max, ticks, tick }: Axis, across: boolean): object {
@@ -70,12 +74,12 @@ function scaleOf({ title, type = 'linear', hidden, min, max, ticks, tick }: Axis
   };
 }
 
-function optionsOf({ x, y, describe, pick }: Drawing): ChartOptions<Kind> {
+function optionsOf({ x, y, describe, pick, scattered }: Drawing): ChartOptions<Kind> {
   const { background, text, muted } = theme();
   return {
     animation: false,
     maintainAspectRatio: false,
-    interaction: { mode: 'index', intersect: false },
+    interaction: { mode: scattered ? 'nearest' : 'index', intersect: false },
     scales: { x: scaleOf(x, true), y: scaleOf(y, false) },
     onClick: (_, [hit]) => hit && pick?.(hit.index),
     plugins: {
@@ -88,10 +92,10 @@ function optionsOf({ x, y, describe, pick }: Drawing): ChartOptions<Kind> {
         borderColor: muted,
         borderWidth: 1,
         cornerRadius: 3,
-        filter: ({ datasetIndex }) => datasetIndex === 0,
+        filter: ({ datasetIndex }, place) => (scattered ? place : datasetIndex) === 0,
         callbacks: {
-          title: ([item]) => item && describe?.(item.dataIndex)[0],
-          label: ({ dataIndex }) => describe?.(dataIndex).slice(1),
+          title: ([item]) => item && describe?.(item.dataIndex, item.datasetIndex)[0],
+          label: ({ dataIndex, datasetIndex }) => describe?.(dataIndex, datasetIndex).slice(1),
         },
       },
     },
@@ -103,6 +107,7 @@ export class Plot {
   private readonly canvas: HTMLCanvasElement;
   private chart?: Chart<Kind>;
   private redraw?: () => void;
+  private overlay?: Drawing['overlay'];
 
   constructor(
     private readonly type: Kind,
@@ -118,6 +123,7 @@ export class Plot {
   draw(make: () => Drawing): void {
     this.redraw = () => this.draw(make);
     const drawing = make();
+    this.overlay = drawing.overlay;
     Object.assign(Chart.defaults.font, { family: theme().font, size: 11 });
     // chart.js would derive its own colours for hover, and cannot parse those of the theme.
     const datasets = drawing.series.map((series) =>
@@ -137,7 +143,7 @@ export class Plot {
       type: this.type,
       data,
       options,
-      plugins: [{ id: 'area', afterDraw }],
+      plugins: [{ id: 'area', afterDraw, afterDatasetsDraw: (chart) => this.overlay?.(chart) }],
     };
     this.chart = new Chart(this.canvas, configuration);
   }

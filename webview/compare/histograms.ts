@@ -9,7 +9,7 @@ import { theme } from '../common/theme';
 
 type Counted = ViewRequests['histograms']['result'];
 
-function drawingOf({ limit, dense, compressed }: Counted): Drawing {
+function drawingOf({ limit, dense, compressed }: Counted, names: readonly string[]): Drawing {
   const middle = (bin: number): number => limit * ((2 * bin + 1) / dense.counts.length - 1);
   const mark = Number((0.65 * limit).toPrecision(1));
   const tallest = Math.max(1, ...dense.counts);
@@ -33,8 +33,8 @@ function drawingOf({ limit, dense, compressed }: Counted): Drawing {
     y: { hidden: true, min: 0, max: 1.02 * Math.min(2 * tallest, Math.max(tallest, ...(compressed?.counts ?? []))) },
     describe: (bin) => [
       `near ${formatValue(middle(bin), 2)}`,
-      `dense ${formatInteger(dense.counts[bin])}`,
-      ...(compressed ? [`compressed ${formatInteger(compressed.counts[bin])}`] : []),
+      `${names[0]} ${formatInteger(dense.counts[bin])}`,
+      ...(compressed ? [`${names[1]} ${formatInteger(compressed.counts[bin])}`] : []),
     ],
   };
 }
@@ -65,9 +65,11 @@ export class Histograms {
     if (key === this.asked) return;
     this.asked = key;
     const { rows = 1, cols = 1 } = checkpoint.tensors.get(tensor) ?? {};
-    const entry = (name: string, zeros: number): HTMLElement => {
+    const names = checkpoint.sides.slice(checkpoint.compared.get(tensor)?.status === 'added' ? 1 : 0);
+    const entry = (side: 'dense' | 'compressed', zeros: number): HTMLElement => {
+      const name = names[side === 'dense' ? 0 : 1];
       const share = zeros / (rows * cols);
-      const attributes = { class: name, testid: `zeros-${name}`, 'data-value': share };
+      const attributes = { class: side, testid: `zeros-${side}`, 'data-value': share };
       return el('span', attributes, share >= 0.0005 ? `${name}, ${formatPercent(share)} zero` : name);
     };
     const settle = (state: string, ...content: (HTMLElement | string)[]): void => {
@@ -82,7 +84,7 @@ export class Histograms {
         (counted) => {
           const { dense, compressed } = counted;
           settle('drawn', entry('dense', dense.zeros), ...(compressed ? [entry('compressed', compressed.zeros)] : []));
-          this.plot.draw(() => drawingOf(counted));
+          this.plot.draw(() => drawingOf(counted, names));
         },
         (message) => settle('failed', message),
       );

@@ -4,6 +4,7 @@ import { type Checkpoint, commandButton } from '../common/checkpoint';
 import { type Child, Content, el, figure } from '../common/dom';
 import { formatBytes, formatCount, formatPercent, plural, titleOf } from '../common/format';
 import { post } from '../common/host';
+import { comparisonHeader } from '../compare/differences';
 
 const sum = (values: number[]): number => values.reduce((total, value) => total + value, 0);
 
@@ -26,6 +27,7 @@ function calibrationFigure({ model, state }: Checkpoint): HTMLElement {
 
 function headerContent(checkpoint: Checkpoint): Child[] {
   const { model, state, tensors } = checkpoint;
+  if (state.comparison) return comparisonHeader(checkpoint, calibrationFigure(checkpoint));
   const sizeOf = (name: string): number => (tensors.get(name)?.rows ?? 0) * (tensors.get(name)?.cols ?? 0);
   const weights = sum(model.tensors.map(({ name }) => sizeOf(name)));
   const layers = model.tensors.filter(({ name, compressible }) => compressible || checkpoint.layers.has(name));
@@ -57,6 +59,7 @@ function headerContent(checkpoint: Checkpoint): Child[] {
       !model.cannotRun && commandButton('Evaluate', 'evaluate'),
       commandButton('Compress…', 'compressModel', undefined, true),
       commandButton('Export…', 'export'),
+      state.layers.length > 0 && commandButton('Report…', 'exportReport'),
     ),
   ];
 }

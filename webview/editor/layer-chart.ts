@@ -5,7 +5,9 @@ import { type Checkpoint, commandButton } from '../common/checkpoint';
 import { type Child, Content, el, notice } from '../common/dom';
 import { shortName } from '../common/format';
 import { Plot } from '../common/plot';
+import { saveButton } from '../common/save-image';
 import { theme } from '../common/theme';
+import { noDifferences } from '../compare/differences';
 import { METRIC_NAMES, type Metric } from './metric';
 
 function emptyContent(metric: Metric): Child[] {
@@ -26,10 +28,16 @@ export class LayerChart {
     'A bar for each layer; the tensor table lists the same figures',
   );
   private readonly empty = new Content(el('div', { class: 'empty' }));
-  readonly element = el(
+  readonly element: HTMLElement = el(
     'section',
     { class: 'layer-chart' },
-    el('div', { class: 'section-heading' }, this.title, this.subtitle),
+    el(
+      'div',
+      { class: 'section-heading' },
+      this.title,
+      this.subtitle,
+      saveButton('chart', () => this.element),
+    ),
     this.plot.element,
     this.empty.element,
   );
@@ -48,7 +56,10 @@ export class LayerChart {
       : `${metric.title}, ${inBlocks ? 'block by block' : 'in the order of the file'}`;
     this.plot.element.hidden = blank;
     this.empty.element.hidden = !blank;
-    this.empty.update([metric.name], () => emptyContent(metric));
+    const compares = checkpoint.state.comparison && metric.name !== 'sensitivity';
+    this.empty.update([metric.name, checkpoint.edition], () =>
+      compares ? [noDifferences(checkpoint)] : emptyContent(metric),
+    );
     if (blank) return;
     const values = layers.map(({ name }) => metric.values.get(name) ?? null);
     const { selected } = checkpoint;

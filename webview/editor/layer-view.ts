@@ -6,6 +6,8 @@ import { type Child, Content, el, notice, setAttributes } from '../common/dom';
 import { layerFigures, methodName } from '../common/figures';
 import { formatBytes, formatShape } from '../common/format';
 import { engine, Latest } from '../common/host';
+import { saveButton } from '../common/save-image';
+import { statusBadge } from '../compare/differences';
 import { Heatmap } from '../heatmap/heatmap';
 import { LinkedZoom } from '../heatmap/linked-zoom';
 import { subjectOf } from '../heatmap/subjects';
@@ -23,7 +25,7 @@ function headingContent(checkpoint: Checkpoint, tensor: TensorSummary): Child[] 
       'div',
       { class: 'line' },
       el('h2', { testid: 'layer-name', title: name }, name),
-      layer && el('span', { class: 'badge', testid: 'layer-method' }, methodName(layer)),
+      layer ? el('span', { class: 'badge', testid: 'layer-method' }, methodName(layer)) : statusBadge(checkpoint, name),
     ),
     el(
       'div',
@@ -96,7 +98,9 @@ export class LayerView {
     setAttributes(this.stage, { 'aria-label': VIEW_NAMES[view], ...checkpoint.menuFor(tensor.name) });
     const drawable = view !== 'structure' && !isEmpty(view);
     this.tools.update([view, drawable, layer?.parts], () =>
-      drawable || view === 'importance' ? viewOptions(view, layer, () => this.choose(view)) : [],
+      drawable || view === 'importance'
+        ? viewOptions(view, layer, checkpoint.sides, () => this.choose(view))
+        : [!isEmpty(view) && saveButton('structure', () => this.parts.element)],
     );
     this.zoomTools.update([view], () => zoomButtons(view, this.heatmap));
     const panel = this.fillPanel(checkpoint, tensor, view);

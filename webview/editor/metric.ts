@@ -18,8 +18,9 @@ export class Metric {
 
   constructor(
     readonly name: MetricName,
-    { state: { layers, sensitivity } }: Checkpoint,
+    private readonly checkpoint: Checkpoint,
   ) {
+    const { layers, sensitivity } = checkpoint.state;
     if (name === 'sensitivity') {
       this.values = new Map(sensitivity?.layers.map((layer) => [layer.name, layer.sensitivity]));
       const measure = sensitivity?.measure === 'kl' ? 'KL divergence' : sensitivity?.measure;
@@ -47,6 +48,6 @@ export class Metric {
   describe(tensor: string): string {
     const value = this.values.get(tensor);
     if (value !== undefined) return `${this.name} ${this.format(value)}`;
-    return this.name === 'sensitivity' ? 'not measured' : 'dense';
+    return this.name === 'sensitivity' ? 'not measured' : (this.checkpoint.compared.get(tensor)?.status ?? 'dense');
   }
 }

@@ -83,7 +83,12 @@ export class ModelMap {
     if (!layer) return el('span');
     const { name } = layer;
     const attributes = { class: 'cell', role: 'option', id: `cell-${this.cells.size}`, testid: 'map-cell' };
-    const cell = el('span', { ...attributes, 'data-tensor': name, ...checkpoint.menuFor(name) });
+    const cell = el('span', {
+      ...attributes,
+      'data-tensor': name,
+      'data-status': checkpoint.compared.get(name)?.status,
+      ...checkpoint.menuFor(name),
+    });
     cell.addEventListener('click', () => this.select(name));
     this.cells.set(name, cell);
     return cell;

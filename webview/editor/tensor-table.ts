@@ -64,11 +64,15 @@ export class TensorTable {
 
   private list(): void {
     if (!this.shown) return;
-    const { metric } = this.shown;
+    const { metric, checkpoint } = this.shown;
     const measure = ({ name, rows, cols }: TensorSummary): number =>
       this.order === 'size' ? rows * cols : (metric.values.get(name) ?? -1);
     this.listed = this.named
-      .filter(({ name, dtype }) => this.words.every((word) => `${name} ${dtype}`.toLowerCase().includes(word)))
+      .filter(({ name, dtype }) =>
+        this.words.every((word) =>
+          `${name} ${dtype} ${checkpoint.compared.get(name)?.status ?? ''}`.toLowerCase().includes(word),
+        ),
+      )
       .sort((a, b) => (this.order === 'name' ? 0 : measure(b) - measure(a)));
     const total = formatInteger(this.named.length);
     this.count.textContent = this.words.length > 0 ? `${formatInteger(this.listed.length)} of ${total}` : total;
@@ -128,6 +132,8 @@ export class TensorTable {
 
   private row(checkpoint: Checkpoint, tensor: TensorSummary): HTMLElement {
     const { name, dtype, compressible, decodable } = tensor;
+    const status = checkpoint.compared.get(name)?.status;
+    const unpaired = status !== 'same' && status !== 'changed' && status;
     const row = el(
       'div',
       {
@@ -136,10 +142,15 @@ export class TensorTable {
         title: `${name}\n${formatShape(tensor)}, ${dtype}`,
         testid: 'tensor-row',
         'data-tensor': name,
+        'data-status': status,
         ...checkpoint.menuFor(name),
       },
       el('span', { role: 'gridcell', class: 'name' }, el('bdi', {}, shortName(name).replace(BLOCK_PREFIX, ''))),
-      el('span', { role: 'gridcell', class: 'shape' }, decodable ? formatShape(tensor, '×') : 'unreadable'),
+      el(
+        'span',
+        { role: 'gridcell', class: 'shape' },
+        unpaired || (decodable ? formatShape(tensor, '×') : 'unreadable'),
+      ),
       el('span', { role: 'gridcell', class: 'value' }),
     );
     row.addEventListener('click', () => this.select(name));

@@ -3,6 +3,8 @@
 import type { ScaleKind } from '../../src/protocol/drawing/scale';
 import type { LayerState } from '../../src/protocol/reports';
 import type { Child } from '../common/dom';
+import { capitalized } from '../common/format';
+import { saveButton } from '../common/save-image';
 import { checkbox, dropdown, iconButton } from '../common/toolkit';
 import { type Camera, type View, wholeOf } from '../heatmap/camera';
 import { ZOOM_STEP } from '../heatmap/gestures';
@@ -25,7 +27,12 @@ export function scaleChoice(view: ViewName): 'sizeScale' | 'signedScale' {
   return view === 'importance' || view === 'error' ? 'sizeScale' : 'signedScale';
 }
 
-export function viewOptions(view: ViewName, layer: LayerState | undefined, changed: () => void): Child[] {
+export function viewOptions(
+  view: ViewName,
+  layer: LayerState | undefined,
+  sides: readonly string[],
+  changed: () => void,
+): Child[] {
   const setter =
     <Key extends keyof typeof choices>(key: Key) =>
     (value: (typeof choices)[Key]): void => {
@@ -33,7 +40,7 @@ export function viewOptions(view: ViewName, layer: LayerState | undefined, chang
       changed();
     };
   const scale = scaleChoice(view);
-  const weights = { compressed: 'Compressed', dense: 'Dense' };
+  const weights = { compressed: capitalized(sides[1]), dense: capitalized(sides[0]) };
   return [
     view === 'weights' &&
       layer &&
@@ -76,5 +83,6 @@ export function zoomButtons(view: ViewName, heatmap: Heatmap): Child[] {
     view !== 'mask' &&
       iconButton(ICONS.target, `Go to the ${peak}, then the next (W)`, 'go-to-worst', () => heatmap.goToPeak()),
     iconButton(ICONS.copy, 'Copy as an image', 'copy-image', () => heatmap.copy()),
+    saveButton('heatmap', () => heatmap.element),
   ];
 }

@@ -7,6 +7,7 @@ import { type Checkpoint, commandButton, needsStatistics } from '../common/check
 import { notice } from '../common/dom';
 import { remembered } from '../common/host';
 import { button } from '../common/toolkit';
+import { explainDifference } from '../compare/differences';
 import { SCORE_NAMES } from '../heatmap/subjects';
 
 export const VIEW_NAMES = {
@@ -54,10 +55,12 @@ export function fieldOf(view: Exclude<ViewName, 'structure'>, structure?: Struct
 
 export function explain(
   lack: Lack,
-  { model }: Checkpoint,
+  checkpoint: Checkpoint,
   tensor: TensorSummary,
   useMagnitude: () => void,
 ): HTMLElement {
+  const { model, state } = checkpoint;
+  if (state.comparison && (lack === 'result' || lack === 'mask')) return explainDifference(checkpoint, tensor.name);
   const prune = commandButton('Prune Layer…', 'pruneLayer', tensor.name, true);
   if (lack === 'values') {
     const problem = model.problems.find((text) => text.includes(tensor.name));

@@ -1,19 +1,12 @@
 // The colour bar: upright beside a figure, flat under a thumbnail. A pointed end means that values go past it.
 
-import type { Tick } from '../../src/protocol/drawing/scale';
+import { barNotes } from '../../src/protocol/drawing/looks';
+import { spacedTicks } from '../../src/protocol/drawing/scale';
 import type { Box } from './camera';
 import { paintText, type Scene } from './scene';
 
 const POINT = 6;
 const SWATCH = 11;
-
-/** Drops each tick that comes too near one before it in the list. */
-function spaced(ticks: Tick[], least: number): Tick[] {
-  const kept: Tick[] = [];
-  for (const tick of ticks)
-    if (kept.every(({ position }) => Math.abs(position - tick.position) >= least)) kept.push(tick);
-  return kept;
-}
 
 function paintRamp({ context, colours, scale, theme }: Scene, bar: Box, upright: boolean): void {
   const [length, thickness] = upright ? [bar.height, bar.width] : [bar.width, bar.height];
@@ -56,26 +49,19 @@ function paintUprightLabels(scene: Scene, bar: Box): void {
   const { context, scale, subject, theme, camera } = scene;
   const right = bar.x + bar.width;
   context.fillStyle = theme.muted;
-  const ticks = spaced(scale.ticks, 16 / bar.height);
+  const ticks = spacedTicks(scale.ticks, 16 / bar.height);
   for (const { position, label } of ticks) {
     const y = Math.round(bar.y + (1 - position) * (bar.height - 1));
     context.fillRect(right + 1, y, 3, 1);
     paintText(scene, label, right + 7, y + 1, { align: 'left' });
   }
-  const { rowLevel, colLevel } = camera.level;
   const { values, title } = subject.look;
-  const averaged = values === 'share' || values === 'codes';
-  const reduction = values === 'share' ? 'in' : averaged ? 'mean of' : 'largest of';
-  const notes = [
-    rowLevel + colLevel > 0 && `${reduction} each ${2 ** rowLevel} × ${2 ** colLevel} block`,
-    !averaged && subject.scale !== 'linear' && `${subject.scale} scale`,
-  ].filter(Boolean);
   const middle = bar.y + bar.height / 2;
   const style = { upright: true, room: bar.height + 36 };
   context.font = `11px ${theme.font}`;
   const past = right + Math.min(62, 20 + Math.max(...ticks.map(({ label }) => context.measureText(label).width)));
   paintText(scene, title, past, middle, { ...style, colour: theme.text });
-  paintText(scene, notes.join(', '), past + 14, middle, { ...style, size: 10 });
+  paintText(scene, barNotes(subject.look, subject.scale, camera.level), past + 14, middle, { ...style, size: 10 });
   if (values !== 'marked') return;
   paintText(scene, 'kept', bar.x - 1, bar.y - 14, { align: 'left', colour: theme.text });
   paintText(scene, 'pruned', bar.x - 1, bar.y + bar.height + 16, { align: 'left', colour: theme.text });
@@ -84,7 +70,7 @@ function paintUprightLabels(scene: Scene, bar: Box): void {
 function paintFlatLabels(scene: Scene, bar: Box): void {
   const { ticks } = scene.scale;
   // On a very short bar, zero gives way to the two ends.
-  for (const { position, label } of spaced(
+  for (const { position, label } of spacedTicks(
     bar.width < 100 && ticks[0]?.position === 0.5 ? ticks.slice(1) : ticks,
     38 / bar.width,
   )) {

@@ -38,8 +38,8 @@ function readoutOf(checkpoint: Checkpoint, tensor: string, shown: Field, score?:
   const layer = checkpoint.layers.get(tensor);
   const scored = score && (!needsStatistics(score) || checkpoint.layerRef(tensor).statistics);
   const lines: ([Field, string] | undefined | false | '')[] = [
-    ['dense', 'dense'],
-    layer && ['compressed', 'compressed'],
+    ['dense', checkpoint.sides[checkpoint.compared.get(tensor)?.status === 'added' ? 1 : 0]],
+    layer && ['compressed', checkpoint.sides[1]],
     layer && ['change', 'change'],
     shown === 'core' && ['core', 'core'],
     shown === 'lowRank' && ['lowRank', 'L R'],
@@ -61,7 +61,10 @@ export function subjectOf(checkpoint: Checkpoint, tensor: TensorSummary, field: 
   const { edition } = checkpoint;
   const source = checkpoint.fieldRef(tensor.name, field);
   if (Object.hasOwn(SCORE_NAMES, field) && !marked) source.result = undefined;
-  const look = lookOf(source, checkpoint.layers.get(tensor.name)?.parts.includes('mask'), structure.grid?.bits);
+  // A tensor that only the second checkpoint has is read as that one's own.
+  const added = field === 'dense' && checkpoint.compared.get(tensor.name)?.status === 'added';
+  const named = added ? { ...source, field: 'compressed' as const, other: source.model } : source;
+  const look = lookOf(named, checkpoint.layers.get(tensor.name)?.parts.includes('mask'), structure.grid?.bits);
   if (OWN_SHAPE.includes(field)) {
     return { edition, source, look, scale, guides: [], readout: [{ label: look.title, source }] };
   }

@@ -17,10 +17,12 @@ import {
   toPath,
 } from '../flags';
 import { print, table } from '../output';
+import { addReportFlag } from './report';
 
 interface TargetFlags extends EngineFlags {
   out: string;
   format?: string;
+  report?: string;
 }
 
 type CompressFlags = TargetFlags &
@@ -47,16 +49,19 @@ function describe(layers: readonly LayerReport[], out: string): string {
 
 async function runRecipe(ask: Ask, recipe: Recipe, flags: TargetFlags, solveOnGrid: boolean): Promise<void> {
   const { out: path, format } = flags;
+  const report = flags.report && { recipe, path: flags.report, exported: { path, format, solveOnGrid } };
+  if (report) await ask('report', { ...report, checkOnly: true });
   const { seconds, bytes } = await ask('estimate', { recipe, target: { path, format, solveOnGrid } });
   if (seconds > LONG_RUN_SECONDS)
     console.error(`This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory.`);
   const result = await ask('export', { recipe, target: { path, format, solveOnGrid } });
+  if (report) await ask('report', report);
   print(flags, result, () => describe(result.layers, path));
 }
 
 function addTargetFlags(command: Command): Command {
   return addEngineFlags(
-    addClusterFlags(command)
+    addReportFlag(addClusterFlags(command))
       .requiredOption('--out <path>', 'The file or folder to write.', toPath)
       .option('--format <id>', "The format to write. By default the input's own, holding dense equivalents."),
   );

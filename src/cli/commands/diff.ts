@@ -2,8 +2,9 @@ import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import type { TensorDiff } from '../../protocol/reports';
 import { withEngine } from '../engine';
-import { addJsonFlag, type EngineFlags } from '../flags';
+import { addJsonFlag, type EngineFlags, recipeOf } from '../flags';
 import { print, table } from '../output';
+import { addReportFlag } from './report';
 
 function describe(tensors: readonly TensorDiff[]): string {
   const differing = tensors.filter(({ status }) => status !== 'same');
@@ -18,8 +19,11 @@ export function addDiff(program: Command): void {
     .description('Count the values that differ between two checkpoints, also of different formats.')
     .argument('<a>', 'A file, an index file or a model folder.')
     .argument('<b>', 'Another.');
-  addJsonFlag(command).action(async (a: string, b: string, flags: EngineFlags) => {
-    const result = await withEngine(flags, (ask) => ask('diff', { a: resolve(a), b: resolve(b) }));
+  addJsonFlag(addReportFlag(command)).action(async (a: string, b: string, flags: EngineFlags & { report?: string }) => {
+    const result = await withEngine(flags, async (ask) => {
+      if (flags.report) await ask('report', { recipe: recipeOf(a, {}), other: resolve(b), path: flags.report });
+      return ask('diff', { a: resolve(a), b: resolve(b) });
+    });
     print(flags, result, () => describe(result.tensors));
   });
 }

@@ -1,6 +1,7 @@
 import { addToBins } from '../../linalg/tiles';
 import type { FieldRef, Histogram, LayerRef, ViewRequests } from '../../protocol/views';
 import type { Cache } from '../cache';
+import { ComparedLayer } from '../compare/compared-layer';
 import type { OpenModels } from '../open-models';
 import type { Handlers } from '../serve';
 import { LayerData, type Memory } from './layer-data';
@@ -29,7 +30,10 @@ function histogramsOf(layer: LayerData): ViewRequests['histograms']['result'] {
 
 export function viewHandlers(models: Pick<OpenModels, 'get'>, cache: Cache): Handlers<ViewRequests> {
   const memory: Memory = { cache, matrices: new Recent(MATRIX_BYTES), summaries: new Recent(SUMMARY_BYTES) };
-  const open = async (ref: LayerRef): Promise<LayerData> => new LayerData(await models.get(ref.model), ref, memory);
+  const open = async (ref: LayerRef): Promise<LayerData> =>
+    ref.other && ref.result
+      ? new ComparedLayer(await models.get(ref.model), await models.get(ref.other), ref, memory)
+      : new LayerData(await models.get(ref.model), ref, memory);
   const picture = async (source: FieldRef): Promise<Picture> => new Picture(await open(source), source.field);
   return {
     survey: async ({ source }) => (await picture(source)).surveyed().survey,

@@ -3,7 +3,6 @@ import * as vscode from 'vscode';
 import { EDITOR_TYPE, OPTIONAL_EDITOR_TYPE } from '../editor';
 import { checkpointBehind, documentWith, tensorNamed, wordAt } from '../text-names';
 import { GROUPINGS, SORT_ORDERS } from '../views/layer-nodes';
-import { pruneLayer } from './compress';
 import { type Command, documentOf, refuse, type Services } from './context';
 
 async function openPath({ engine }: Services, uri: vscode.Uri): Promise<void> {
@@ -24,21 +23,25 @@ export const openSample: Command = (services) =>
 
 export const showLayer: Command = (services, argument) => documentOf(services, argument).select(argument.tensor ?? '');
 
-export const pruneNamedLayer: Command = async (services, { step }) => {
-  const editor = vscode.window.activeTextEditor;
-  const word =
-    (editor && wordAt(editor.document, editor.selection.active)) ?? refuse("Put the cursor on a tensor's name.");
-  if (
-    editor &&
-    !documentWith(services.documents, word) &&
-    /\.(index|sparselens)\.json$/i.test(editor.document.uri.path)
-  ) {
-    await openPath(services, vscode.Uri.file(await checkpointBehind(services.engine, editor.document.uri)));
-  }
-  const document = documentWith(services.documents, word) ?? refuse(`No open checkpoint has a tensor named "${word}".`);
-  await openPath(services, document.uri);
-  await pruneLayer(services, { document, tensor: tensorNamed(document.model, word)?.name, step });
-};
+/** Runs a command on the tensor whose name is under the cursor. */
+export const onNamedLayer =
+  (command: Command): Command =>
+  async (services, { step }) => {
+    const editor = vscode.window.activeTextEditor;
+    const word =
+      (editor && wordAt(editor.document, editor.selection.active)) ?? refuse("Put the cursor on a tensor's name.");
+    if (
+      editor &&
+      !documentWith(services.documents, word) &&
+      /\.(index|sparselens)\.json$/i.test(editor.document.uri.path)
+    ) {
+      await openPath(services, vscode.Uri.file(await checkpointBehind(services.engine, editor.document.uri)));
+    }
+    const document =
+      documentWith(services.documents, word) ?? refuse(`No open checkpoint has a tensor named "${word}".`);
+    await openPath(services, document.uri);
+    await command(services, { document, tensor: tensorNamed(document.model, word)?.name, step });
+  };
 
 async function pickOne<Choice extends string>(
   title: string,

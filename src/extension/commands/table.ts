@@ -1,11 +1,14 @@
 import * as vscode from 'vscode';
+import { compareCheckpoints, swapCheckpoints } from '../compare/checkpoints';
+import { compareMethods } from '../compare/methods';
+import { exportReport } from '../compare/report';
 import { log, showError } from '../messages';
 import { calibrateLayer, chooseCalibration, evaluate, measureSensitivity } from './calibration';
 import { setClusterPassword } from './cluster';
 import { compressModel, pruneLayer, quantizeLayer } from './compress';
 import { type Argument, type Command, documentOf, type Services } from './context';
 import { exportModel } from './export';
-import { filterLayers, groupLayers, open, openSample, pruneNamedLayer, showLayer, sortLayers } from './navigate';
+import { filterLayers, groupLayers, onNamedLayer, open, openSample, showLayer, sortLayers } from './navigate';
 import { moveStepDown, moveStepUp, removeStep, restoreLayer, runSteps } from './steps';
 
 /** Each is registered as `sparselens.<name>`, and listed in package.json. */
@@ -13,7 +16,8 @@ const COMMANDS: Record<string, Command> = {
   openSample,
   showLayer,
   pruneLayer,
-  pruneNamedLayer,
+  pruneNamedLayer: onNamedLayer(pruneLayer),
+  compareNamedLayer: onNamedLayer(compareMethods),
   quantizeLayer,
   restoreLayer,
   compressModel,
@@ -22,6 +26,10 @@ const COMMANDS: Record<string, Command> = {
   measureSensitivity,
   evaluate,
   export: exportModel,
+  exportReport,
+  compareMethods,
+  compareCheckpoints,
+  swapCheckpoints,
   sortLayers,
   groupLayers,
   filterLayers,

@@ -31,6 +31,7 @@ export function registerStatus(documents: Documents): vscode.Disposable {
     else item.hide();
     const keys = {
       documentOpen: !!document?.model,
+      comparing: !!document?.state.comparison,
       busy: !!document?.work.activity,
       stepsPending: document?.isApplied === false,
     };

@@ -52,7 +52,7 @@ function tokensOf(checkpoint: OnnxCheckpoint, ports: readonly Port[], vocabulary
   if (!ports.every((port) => port === ids || FILLERS.has(port.name) || isPast(port))) return undefined;
   const { max_position_embeddings, n_positions } = checkpoint.config;
   const context = ids.dims[1] ?? (Number(max_position_embeddings ?? n_positions) || USUAL_CONTEXT);
-  return { kind: 'tokens', vocabulary, context, contextIsLimit: true };
+  return { kind: 'tokens', vocabulary, context, contextIsLimit: true, ...(ids.dims[1] && { fixedLength: true }) };
 }
 
 /** `vocabulary` is the size of the largest table that the graph looks up in. Gives a clause if it cannot be fed. */

@@ -135,6 +135,11 @@ export class TransformerNetwork implements Network {
     return new TransformerBackward(this, this.stages, wanted);
   }
 
+  onlyTokens(state: Tensors, tokens: readonly number[]): Tensors {
+    const rows = submatrix(asMatrix(state[STREAM]), tokens, undefined);
+    return { [STREAM]: asTensor(rows, [1, rows.rows, rows.cols]) };
+  }
+
   async release(): Promise<void> {
     await Promise.all([this.sessions.release(), this.stages.sessions.release()]);
   }

@@ -90,7 +90,7 @@ export class ColourMap {
   }
 
   css(position: number): string {
-    return `rgb(${this.rgb(position).join(' ')})`;
+    return `rgb(${this.rgb(position).join(', ')})`;
   }
 
   /** Black or white, whichever reads better on that colour. */

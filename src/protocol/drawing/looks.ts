@@ -46,9 +46,16 @@ const LOOKS: Record<Field, Look> = {
   rightFactor: signed('', 'R'),
 };
 
+/** Of two checkpoints, A and B, neither need be dense. */
+const COMPARED_LOOKS: Partial<Record<Field, Look>> = {
+  dense: signed('weight in A', 'W'),
+  compressed: signed('weight in B', 'Ŵ'),
+  change: signed('change from A to B', 'Ŵ − W', 'heat'),
+};
+
 /** `masked` says that the result has a mask, and `bits` is that of its grid. */
-export function lookOf({ field, result, statistics }: FieldRef, masked = false, bits = 8): Look {
-  const look = LOOKS[field];
+export function lookOf({ field, result, statistics, other }: FieldRef, masked = false, bits = 8): Look {
+  const look = (other && COMPARED_LOOKS[field]) || LOOKS[field];
   if (field === 'error' && !statistics) return { ...look, title: 'weight error (Ŵ − W)² / Σ W²' };
   if (field === 'codes') return { ...look, codes: 2 ** bits };
   return look.map === 'importance' && result && masked ? { ...look, map: 'keptOrPruned', values: 'marked' } : look;
@@ -56,4 +63,15 @@ export function lookOf({ field, result, statistics }: FieldRef, masked = false, 
 
 export function lookAt(look: Look, { rowLevel, colLevel }: Level): Look {
   return (rowLevel + colLevel >= SIGNLESS_LEVELS && look.magnitude) || look;
+}
+
+/** What a colour bar says under its title: the block that a cell stands for, and the scale if it is not linear. */
+export function barNotes({ values }: Look, scale: string, { rowLevel, colLevel }: Level): string {
+  const averaged = values === 'share' || values === 'codes';
+  const reduction = values === 'share' ? 'in' : averaged ? 'mean of' : 'largest of';
+  const notes = [
+    rowLevel + colLevel > 0 && `${reduction} each ${2 ** rowLevel} × ${2 ** colLevel} block`,
+    !averaged && scale !== 'linear' && `${scale} scale`,
+  ];
+  return notes.filter(Boolean).join(', ');
 }

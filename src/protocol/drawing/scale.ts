@@ -129,3 +129,11 @@ export function scaleOf({ values, codes = 2 }: Look, kind: ScaleKind, quantiles:
     label,
   );
 }
+
+/** Drops each tick that comes too near one before it in the list. */
+export function spacedTicks(ticks: Tick[], least: number): Tick[] {
+  const kept: Tick[] = [];
+  for (const tick of ticks)
+    if (kept.every(({ position }) => Math.abs(position - tick.position) >= least)) kept.push(tick);
+  return kept;
+}
