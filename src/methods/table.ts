@@ -6,7 +6,10 @@ import { cap } from './cap';
 import { distill } from './distill';
 import { gptq } from './gptq';
 import { hassleFree } from './hassle-free';
+import { hyperprune } from './hyperprune';
+import { leap } from './leap';
 import { magnitude } from './magnitude';
+import { maskpro } from './maskpro';
 import { mfac } from './mfac';
 import { nowag } from './nowag';
 import { obc } from './obc';
@@ -17,6 +20,7 @@ import { rtn } from './rtn';
 import { slim } from './slim';
 import { sparc } from './sparc';
 import { sparsegpt } from './sparsegpt';
+import { susi } from './susi';
 import { targetedLowRank } from './targeted-low-rank';
 import type { AnyMethod } from './training/method';
 import { wanda } from './wanda';
@@ -43,6 +47,10 @@ export const METHODS: readonly AnyMethod[] = [
   woodfisher,
   mfac,
   cap,
+  susi,
+  leap,
+  maskpro,
+  hyperprune,
   distill,
 ];
 

@@ -59,7 +59,7 @@ export function seedFor(seed: number, count: number): number {
   return mixed(mixed(seed) ^ count);
 }
 
-function shuffled(samples: Batch, random: Random): Batch {
+export function shuffled(samples: Batch, random: Random): Batch {
   const order = [...samples];
   for (let last = order.length - 1; last > 0; last--) {
     const other = Math.floor(random.uniform() * (last + 1));
