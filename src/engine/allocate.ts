@@ -6,6 +6,7 @@ import { type Chain, needOf } from '../methods/chain';
 import { outlierShare, owlKeptPerGroup, owlSparsities } from '../methods/owl';
 import type { Pattern } from '../methods/pattern';
 import type { ModelTensor } from '../models/model';
+import { byMagnitudes } from './allocate-global';
 import { keyOf } from './cache';
 import { describePattern } from './describe';
 import { fingerprintOf } from './open-models';
@@ -120,7 +121,7 @@ const byProgramme: Allocator = async (workspace, { chain, layers }, asked, monit
   return new Map(layers.map(({ name }, index) => [name, levels[chosen?.[index] ?? 0]]));
 };
 
-const ALLOCATORS = { uniform: undefined, owl: byOutliers, dp: byProgramme };
+const ALLOCATORS = { uniform: undefined, owl: byOutliers, dp: byProgramme, global: byMagnitudes };
 
 /** Each layer's own chain, or undefined if they all share the step's. */
 export async function allocate(

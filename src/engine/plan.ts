@@ -46,7 +46,7 @@ export function shapeOf(
 }
 
 function inputsOf(step: Step, chain: Chain, source: StatisticsSource): PlannedStep['inputs'] {
-  const needed = needOf(chain) !== 'weights' || (step.allocate ?? 'uniform') !== 'uniform';
+  const needed = needOf(chain) !== 'weights' || !['uniform', 'global'].includes(step.allocate ?? 'uniform');
   if (!needed && !source.chosen && !(step.inputs && !source.unavailable)) return undefined;
   if (source.unavailable) throw new InputError(`${step.methods.join(',')} needs to calibrate. ${source.unavailable}`);
   if (!aimingLink(chain)) return source.runsModel ? (step.inputs ?? 'blocks') : 'dense';

@@ -16,7 +16,7 @@ import { Statistics } from './statistics';
 import { defineModelMethod } from './training/method';
 
 const schema = z.object({
-  ...fisherOptions({ blockSize: 64, damping: 0.1, stages: 1 }, 1024),
+  ...fisherOptions({ blockSize: 64, stages: 1 }, 1024),
   ranking: rankingOption,
   fast: z
     .boolean()

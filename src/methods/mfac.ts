@@ -12,7 +12,7 @@ import { HALF_SPARSE } from './method';
 import { defineModelMethod } from './training/method';
 
 const schema = z.object({
-  ...fisherOptions({ blockSize: 128, damping: 0.1, stages: 2 }, 2 ** 30),
+  ...fisherOptions({ blockSize: 128, stages: 2 }, 2 ** 30),
   update: updateOption,
 });
 

@@ -13,7 +13,7 @@ import { defineModelMethod } from './training/method';
 import { constant } from './training/schedules';
 
 const schema = z.object({
-  ...fisherOptions({ blockSize: 128, damping: 0.1, stages: 2 }, 2 ** 30),
+  ...fisherOptions({ blockSize: 128, stages: 2 }, 2 ** 30),
   ranking: rankingOption,
   update: updateOption,
   stagePower: z.number().positive().default(2).describe('Above 1, the earlier stages take the larger steps.'),

@@ -39,7 +39,10 @@ export const stepSchema = z.strictObject({
     .record(z.string(), z.union([z.string(), z.number(), z.boolean()]))
     .optional()
     .describe('The methods\' own options: "key" for all that have it, "id.key" for one.'),
-  allocate: z.enum(['uniform', 'owl', 'dp']).optional().describe('How the sparsity is shared out among the layers.'),
+  allocate: z
+    .enum(['uniform', 'owl', 'dp', 'global'])
+    .optional()
+    .describe('How the sparsity is shared out among the layers.'),
   inputs: z
     .enum(['dense', 'blocks', 'layers'])
     .optional()

@@ -14,7 +14,7 @@ export const rankingOption = z
   .default('joint')
   .describe('Rank the weights of all layers together, or give each layer the same sparsity.');
 
-export function fisherOptions(usual: { blockSize: number; damping: number; stages: number }, widestBlock: number) {
+export function fisherOptions(usual: { blockSize: number; stages: number }, widestBlock: number) {
   const { preset, iterations, batchSize } = loopOptions(100);
   const count = z.number().int().min(1);
   return {
@@ -29,7 +29,13 @@ export function fisherOptions(usual: { blockSize: number; damping: number; stage
       .default('all')
       .describe("All classes, weighted by the model's own output; one drawn from that output; or the data's labels."),
     blockSize: count.max(widestBlock).default(usual.blockSize).describe('Weights in a block of the Fisher matrix.'),
-    damping: z.number().positive().default(usual.damping).describe("What is added to the Fisher matrix's diagonal."),
+    damping: z
+      .number()
+      .positive()
+      .optional()
+      .describe(
+        "Added to the Fisher matrix's diagonal. By default blockSize / gradients, at most 2; if absolute, 1e-5.",
+      ),
     dampingMode: z
       .enum(['mean', 'absolute'])
       .default('mean')

@@ -31,7 +31,7 @@ export interface Problem {
 export interface Rule {
   readonly segments: readonly Segment[];
   readonly ranking: 'joint' | 'layer';
-  readonly damping: number;
+  readonly damping?: number;
   readonly dampingMode: 'absolute' | 'mean';
   score(problem: Problem): Float32Array;
   /** The weights under the problem's new mask. Only the kept ones are read. */
@@ -63,6 +63,12 @@ export function withinMask(mask: Uint8Array, earlier: Uint8Array): Uint8Array {
   return mask;
 }
 
+/** The fewer gradients there are for each weight of a block, the less their estimate is to be trusted. */
+function dampingOf({ damping, dampingMode }: Rule, weightsPerGradient: number, meanDiagonal: number): number {
+  if (dampingMode === 'absolute') return damping ?? 1e-5;
+  return (damping ?? Math.min(2, weightsPerGradient)) * Math.max(meanDiagonal, LEAST_CURVATURE);
+}
+
 /** Runs `work` on a segment under the given masks, with more damping if rounding calls for it. */
 function solve(
   { layers, monitor, note }: Stage,
@@ -80,7 +86,7 @@ function solve(
       kept[coordinate] = mask[at];
     });
   }
-  let damping = rule.damping * (rule.dampingMode === 'mean' ? Math.max(meanDiagonal, LEAST_CURVATURE) : 1);
+  let damping = dampingOf(rule, blocks.size / blocks.count, meanDiagonal);
   let values: Float32Array | undefined;
   while (!values) {
     try {
