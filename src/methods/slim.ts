@@ -72,7 +72,7 @@ function adapterFor(error: Matrix, saliency: Float64Array | undefined, rank: num
   return { left, right: unscaleInPlace(right, saliency) };
 }
 
-function quantizedAdapter(lowRank: LowRank, bits: number | undefined): LowRank {
+export function quantizedAdapter(lowRank: LowRank, bits: number | undefined): LowRank {
   if (bits === undefined || lowRank.right.rows === 0) return lowRank;
   const [left, right] = [lowRank.left, lowRank.right].map((factor) =>
     quantize(factor, { bits, tile: ADAPTER_TILE, fit: 'absmax' }),

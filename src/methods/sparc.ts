@@ -12,9 +12,9 @@ import { defineMethod, type Request } from './method';
 import { shareOf } from './pattern';
 import { energy, relativeError } from './statistics';
 
-const PAPER_RANK = 8;
+export const PAPER_RANK = 8;
 
-const options = z.object({
+export const sparcOptions = z.object({
   split: z
     .enum(['bisect', 'scan', 'svd', 'topk', 'half'])
     .default('bisect')
@@ -24,7 +24,7 @@ const options = z.object({
   iterations: z.number().int().min(1).default(10).describe('Rounds of refinement at the chosen rank.'),
 });
 
-type Options = z.output<typeof options>;
+type Options = z.output<typeof sparcOptions>;
 
 /** p: what a sparsity leaves of the layer, or else the size of factors of the given rank. */
 function budgetOf({ rows, cols }: Shape, { pattern }: Request<Options>, rank: () => number): number {
@@ -44,9 +44,11 @@ export class Split {
   readonly kept: Uint8Array;
   private readonly scores: Matrix;
 
+  /** With `allowed`, S lies inside that mask. */
   constructor(
     private readonly matrix: Matrix,
     private readonly budget: number,
+    private readonly allowed?: Uint8Array,
   ) {
     this.rest = zerosLike(matrix);
     this.scores = zerosLike(matrix);
@@ -59,8 +61,11 @@ export class Split {
     const entries = Math.min(this.budget - lowRank.values.length * (rows + cols), data.length);
     this.scores.data.set(data);
     addScaledInPlace(this.scores, expandInto(this.rest, lowRank), -1);
-    keepLargest(this.scores, data.length, data.length - entries, this.kept);
-    return pinEntries(this.rest, this.matrix, this.kept);
+    const { allowed, kept } = this;
+    if (allowed) maskInPlace(this.scores, allowed);
+    keepLargest(this.scores, data.length, data.length - entries, kept);
+    if (allowed) for (let i = 0; i < kept.length; i++) kept[i] &= allowed[i];
+    return pinEntries(this.rest, this.matrix, kept);
   }
 }
 
@@ -84,6 +89,42 @@ function searchRank(split: Split, svd: Svd, scan: boolean, monitor: Monitor): nu
   return low;
 }
 
+/** M ≈ L + S, with S on `kept`. */
+export interface Decomposition {
+  readonly svd: Svd;
+  readonly sparse: Matrix;
+  readonly kept: Uint8Array;
+}
+
+/** Searches the rank, then refines L and S in turn. */
+export function decompose(
+  matrix: Matrix,
+  budget: number,
+  options: Options,
+  monitor: Monitor,
+  allowed?: Uint8Array,
+): Decomposition {
+  const most = mostRank(
+    matrix,
+    { topk: 0, half: budget / 2, svd: budget, scan: budget, bisect: budget }[options.split],
+  );
+  const split = new Split(matrix, options.split === 'svd' ? most * (matrix.rows + matrix.cols) : budget, allowed);
+  const tracker = new SvdTracker(most);
+  const first = tracker.next(matrix);
+  const searches = options.split === 'bisect' || options.split === 'scan';
+  const rank = searches ? searchRank(split, first, options.split === 'scan', partOf(monitor, 0.3, 0.6)) : most;
+  const total = energy(matrix);
+  const rounds = rank === 0 ? 1 : options.iterations;
+  let svd = leading(first, rank);
+  for (let round = 1; ; round++) {
+    monitor.loss(round, relativeError(split.loss(svd), total));
+    monitor.progress(0.6 + (0.4 * round) / rounds);
+    if (round === rounds || monitor.shouldStop()) break;
+    svd = tracker.next(split.rest, rank);
+  }
+  return { svd, sparse: maskInPlace(subtract(matrix, split.rest), split.kept), kept: split.kept };
+}
+
 export const sparc = defineMethod({
   id: 'sparc',
   title: 'SpaRC on the weights (an extension)',
@@ -92,7 +133,7 @@ export const sparc = defineMethod({
   kind: 'prune',
   patterns: ['unstructured'],
   settings: { pattern: null, rank: PAPER_RANK },
-  options,
+  options: sparcOptions,
   iterative: true,
   needs: () => 'weights',
   produces: () => ['mask', 'lowRank'],
@@ -114,31 +155,9 @@ export const sparc = defineMethod({
   run(job) {
     const { weight, options, monitor } = job;
     const budget = budgetOf(weight, job, () => rankFor(job, job.rank ?? PAPER_RANK, PAPER_RANK));
-    const most = mostRank(
-      weight,
-      { topk: 0, half: budget / 2, svd: budget, scan: budget, bisect: budget }[options.split],
-    );
-    const split = new Split(weight, options.split === 'svd' ? most * (weight.rows + weight.cols) : budget);
-    const tracker = new SvdTracker(most);
-    const first = tracker.next(weight);
-    const searches = options.split === 'bisect' || options.split === 'scan';
-    const rank = searches ? searchRank(split, first, options.split === 'scan', partOf(monitor, 0.3, 0.6)) : most;
-    const total = energy(weight);
-    const rounds = rank === 0 ? 1 : options.iterations;
-    let svd = leading(first, rank);
-    for (let round = 1; ; round++) {
-      monitor.loss(round, relativeError(split.loss(svd), total));
-      monitor.progress(0.6 + (0.4 * round) / rounds);
-      if (round === rounds || monitor.shouldStop()) break;
-      svd = tracker.next(split.rest, rank);
-    }
-    job.note('rank', rank);
+    const { svd, sparse, kept } = decompose(weight, budget, options, monitor);
+    job.note('rank', svd.values.length);
     job.note('parameterBudget', budget);
-    const { rest, kept } = split;
-    return {
-      core: maskInPlace(subtract(weight, rest), kept),
-      mask: { kept, layout: { kind: 'unstructured' } },
-      lowRank: factorsOf(svd),
-    };
+    return { core: sparse, mask: { kept, layout: { kind: 'unstructured' } }, lowRank: factorsOf(svd) };
   },
 });

@@ -3,6 +3,7 @@ import { didYouMean } from '../base/suggest';
 import { alps } from './alps';
 import { armor } from './armor';
 import { cap } from './cap';
+import { cast } from './cast';
 import { distill } from './distill';
 import { gptq } from './gptq';
 import { hassleFree } from './hassle-free';
@@ -16,8 +17,10 @@ import { obc } from './obc';
 import { obq } from './obq';
 import { optima } from './optima';
 import { osscar } from './osscar';
+import { raSparc } from './ra-sparc';
 import { rtn } from './rtn';
 import { slim } from './slim';
+import { slimFt } from './slim-ft';
 import { sparc } from './sparc';
 import { sparsegpt } from './sparsegpt';
 import { susi } from './susi';
@@ -52,6 +55,9 @@ export const METHODS: readonly AnyMethod[] = [
   maskpro,
   hyperprune,
   distill,
+  cast,
+  raSparc,
+  slimFt,
 ];
 
 export function methodById(id: string): AnyMethod {

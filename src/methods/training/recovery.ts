@@ -11,7 +11,7 @@ import { mfacOptimizer, mfacOptions, usualWindow } from './mfac-optimizer';
 import { adamW, sgd } from './optimizers';
 import { type LoopOptions, trainingCost } from './options';
 import { cosine, type Schedule, warmedUp } from './schedules';
-import { Trainable } from './trainable';
+import { measureThrough, parametersOf, Trainable } from './trainable';
 
 export const recoveryOptions = {
   optimizer: z.enum(['adam', 'sgd', 'mfac']).default('adam').describe('The optimizer of the recovery training.'),
@@ -34,17 +34,22 @@ interface OptimizerKind {
   copies(options: RecoveryOptions, weights: number): number;
 }
 
+const countOf = (weights: readonly Matrix[]): number => weights.reduce((sum, { data }) => sum + data.length, 0);
+
+export function rootMeanSquare(weights: readonly Matrix[]): number {
+  return Math.sqrt(weights.reduce((sum, weight) => sum + dot(weight, weight), 0) / countOf(weights));
+}
+
 /** Adam moves every weight by about its rate, and a row's output by that times the root of its length. */
 export function relativeRate(weights: readonly Matrix[], share: number): number {
-  const total = (term: (weight: Matrix) => number): number => weights.reduce((sum, weight) => sum + term(weight), 0);
-  const count = total(({ data }) => data.length);
-  return share * Math.sqrt(total((weight) => dot(weight, weight)) / count / (count / total(({ rows }) => rows)));
+  const rowLength = countOf(weights) / weights.reduce((sum, { rows }) => sum + rows, 0);
+  return (share * rootMeanSquare(weights)) / Math.sqrt(rowLength);
 }
 
 const OPTIMIZERS: Record<RecoveryOptions['optimizer'], OptimizerKind> = {
   adam: {
     make: (parameters, { weightDecay }) => adamW(parameters, { beta2: 0.95, weightDecay }),
-    usualRate: (weights) => relativeRate(weights, 0.2),
+    usualRate: (weights) => relativeRate(weights, 0.25),
     copies: () => 2,
   },
   sgd: {
@@ -77,26 +82,15 @@ export async function recover(
   const kind = OPTIMIZERS[settings.optimizer];
   const learningRate = settings.learningRate ?? kind.usualRate(job.layers.map(({ weight }) => weight));
   const schedule = settings.schedule ?? warmedUp(0.05, cosine());
-  const objective = { teacherShare: settings.teacherShare };
+  const masks = layers.flatMap(({ parameters, result }) =>
+    parameters.map((values) => (values === result.core ? result.mask?.kept : undefined)),
+  );
   await train(
     job,
     { ...settings, learningRate, schedule, clipNorm: 1 },
     {
-      optimizer: kind.make(
-        layers.flatMap((layer) => layer.parameters),
-        settings,
-        layers.flatMap(({ parameters, result }) =>
-          parameters.map((values) => (values === result.core ? result.mask?.kept : undefined)),
-        ),
-      ),
-      async measure({ batch }) {
-        const { loss, gradients } = await job.model.gradients(
-          layers.map((layer) => layer.weight()),
-          batch,
-          objective,
-        );
-        return { loss, gradients: layers.flatMap((layer, at) => layer.gradientsFrom(gradients[at])) };
-      },
+      optimizer: kind.make(parametersOf(layers), settings, masks),
+      measure: measureThrough(job.model, layers, settings.teacherShare),
     },
   );
   return layers.map((layer) => layer.result);

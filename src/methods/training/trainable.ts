@@ -1,8 +1,46 @@
 // The free values of a result, and the chain rule from its dense equivalent to them.
+
+import type { Random } from '../../base/random';
 import { multiply, multiplyInto, transpose } from '../../linalg/dense';
 import { maskInPlace } from '../../linalg/elementwise';
-import { copyOf, type Matrix, rowsOf, zeros } from '../../linalg/matrix';
+import { copyOf, type Matrix, rowsOf, type Shape, zeros } from '../../linalg/matrix';
 import { blockDiagonalTimes, type Compressed, denseOf, type LowRank } from '../result';
+import type { TrainingStep } from './loop';
+import type { Measured, TrainingModel } from './model';
+
+/** A layer's weight as a function of some parameters. */
+export interface Parametrized {
+  readonly parameters: readonly Matrix[];
+  weight(): Matrix;
+  /** One for each parameter, from the gradient of `weight`, which it uses up. */
+  gradientsFrom(gradient: Matrix): Matrix[];
+}
+
+/** A learner's `measure`, for one of these in each of the job's layers. */
+export function measureThrough(
+  model: TrainingModel,
+  layers: readonly Parametrized[],
+  teacherShare: number,
+): (step: Pick<TrainingStep, 'batch'>) => Promise<Measured> {
+  return async ({ batch }) => {
+    const { loss, gradients } = await model.gradients(
+      layers.map((layer) => layer.weight()),
+      batch,
+      { teacherShare },
+    );
+    return { loss, gradients: layers.flatMap((layer, at) => layer.gradientsFrom(gradients[at])) };
+  };
+}
+
+export function parametersOf(layers: readonly Parametrized[]): Matrix[] {
+  return layers.flatMap((layer) => layer.parameters);
+}
+
+/** LoRA's start (Hu et al., 2021): B = 0, and A uniform within ± 1 / √in. */
+export function freshFactors({ rows, cols }: Shape, rank: number, random: Random): LowRank {
+  const data = Float32Array.from({ length: rank * cols }, () => (2 * random.uniform() - 1) / Math.sqrt(cols));
+  return { left: zeros(rows, rank), right: { rows: rank, cols, data } };
+}
 
 /** With G the gradient of scale · B A: scale · G Aᵀ and scale · Bᵀ G. */
 export function factorGradients({ left, right }: LowRank, gradient: Matrix, scale = 1): Matrix[] {
@@ -23,10 +61,10 @@ function diagonalBlocks(a: Matrix, b: Matrix, size: number): Matrix {
   return blocks;
 }
 
-const copyOfPair = ({ left, right }: LowRank): LowRank => ({ left: copyOf(left), right: copyOf(right) });
+export const copyOfPair = ({ left, right }: LowRank): LowRank => ({ left: copyOf(left), right: copyOf(right) });
 
 /** A copy of a result without grids, whose kept weights, wrappers and factors are trained. */
-export class Trainable {
+export class Trainable implements Parametrized {
   readonly result: Compressed;
   /** The matrices inside `result`. */
   readonly parameters: readonly Matrix[];
@@ -46,7 +84,6 @@ export class Trainable {
     return denseOf(this.result);
   }
 
-  /** One for each parameter, from the gradient of `weight`, which it uses up. */
   gradientsFrom(gradient: Matrix): Matrix[] {
     const { core, mask, wrappers, lowRank } = this.result;
     const ofFactors = lowRank ? factorGradients(lowRank, gradient) : [];
