@@ -77,7 +77,7 @@ export async function exportSteps(
   const { layers, results } = await applySteps(workspace, planned.steps, solving);
   await exportModel(model, exporter, resultsOf(workspace, results), target.path, partOf(monitor, solved, 1, 'Writing'));
   return layers.map(
-    ({ result: _result, statistics: _statistics, curve: _curve, learned: _learned, ...report }) => report,
+    ({ result: _result, statistics: _statistics, curve: _curve, scores: _scores, ...report }) => report,
   );
 }
 

@@ -4,7 +4,7 @@ import type { Matrix } from '../linalg/matrix';
 import type { Compressed } from '../methods/result';
 import { Statistics, type StatisticsData } from '../methods/statistics';
 import type { Handle } from '../protocol/reports';
-import { type Cache, keyOf } from './cache';
+import type { Cache } from './cache';
 
 function load<Value>(cache: Cache, handle: Handle): Value {
   const value = cache.get<Value>(handle);
@@ -23,11 +23,6 @@ export function loadStatistics(cache: Cache, handle: Handle): Statistics[] {
   return load<StatisticsData[]>(cache, handle).map((data) => new Statistics(data));
 }
 
-/** Where the scores are stored that a method learned along with a result. */
-export function scoresKeyOf(result: Handle): string {
-  return keyOf('scores', result);
-}
-
-export function loadScores(cache: Cache, result: Handle): Matrix {
-  return load(cache, scoresKeyOf(result));
+export function loadScores(cache: Cache, handle: Handle): Matrix {
+  return load(cache, handle);
 }

@@ -1,11 +1,11 @@
 import { basename } from 'node:path';
 import * as vscode from 'vscode';
-import type { Calibration, DataSource, Recipe } from '../protocol/recipe';
+import type { Calibration, DataSource, Recipe, Step } from '../protocol/recipe';
 import type { Evaluation, LayerState, LayerStatistics, ModelSummary, SensitivityReport } from '../protocol/reports';
 import { RequestCancelled } from '../protocol/rpc';
 import type { DocumentState } from '../protocol/webview';
 import type { Engine } from './engine';
-import { log, showError, showWarnings } from './messages';
+import { asText, log, showError, showWarnings } from './messages';
 import { Work, type WorkOptions } from './work';
 
 /** The step log at one point of the undo history, with what the engine made of it. */
@@ -133,7 +133,7 @@ export class CheckpointDocument implements vscode.CustomDocument {
     const changedAt = recipe.steps.findIndex((step, index) => step !== before.recipe.steps[index]);
     const seenSteps =
       recipe.calibration !== before.recipe.calibration ? 0 : changedAt < 0 ? recipe.steps.length : changedAt;
-    const { layers, warnings, stopAfter } = await this.work.run('apply', { recipe, seenSteps }, options);
+    const { layers, warnings, stopAfter, worse } = await this.work.run('apply', { recipe, seenSteps }, options);
     if (this.revision !== before) throw new RequestCancelled();
     const steps = recipe.steps.map((step, index) =>
       stopAfter && index === recipe.steps.length - 1 ? { ...step, stopAfter } : step,
@@ -150,7 +150,18 @@ export class CheckpointDocument implements vscode.CustomDocument {
     this.revision = after;
     this.edited.fire({ label: options.title, undo: moveTo(before), redo: moveTo(after) });
     this.refresh();
-    showWarnings(warnings);
+    showWarnings(warnings.filter((warning) => !(worse && warning.startsWith(worse))));
+    if (worse) this.offerStart(steps.at(-1), worse).catch(showError);
+  }
+
+  /** The results are cached, so going back to the start of a step that trained takes no work. */
+  private async offerStart(trained: Step | undefined, warning: string): Promise<void> {
+    log.warn(warning);
+    const title = 'Keep the Start';
+    const choice = await vscode.window.showWarningMessage(asText(warning), title);
+    if (choice !== title || !this.recipe.steps.some((step) => step === trained)) return;
+    const reverting = (step: Step): Step => (step === trained ? { ...step, revertIfWorse: true } : step);
+    await this.edit((recipe) => ({ ...recipe, steps: recipe.steps.map(reverting) }), { title });
   }
 
   async evaluate(data: DataSource): Promise<Evaluation> {

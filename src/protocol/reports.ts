@@ -85,8 +85,8 @@ export interface LayerState extends LayerReport {
   statistics?: Handle;
   /** [iteration, loss] of the last iterative method. */
   curve: [number, number][];
-  /** True if the method learned a score for each weight, which the field `learned` then draws. */
-  learned?: boolean;
+  /** The score of each weight, if the method learned one. */
+  scores?: Handle;
 }
 
 /** A checkpoint with a recipe's steps applied. */

@@ -8,11 +8,13 @@ export interface LayerRef {
   tensor: string;
   result?: Handle;
   statistics?: Handle;
+  /** What a method learned of each weight, for the field `learned`. */
+  scores?: Handle;
   /** A second checkpoint, whose tensor stands for the result. */
   other?: string;
 }
 
-export type Score = 'nowag' | 'magnitude' | 'wanda' | 'obs';
+export type Score = 'nowag' | 'magnitude' | 'wanda' | 'obs' | 'learned';
 
 /** A matrix that can be drawn; docs/inspector.md defines each. Given a result, a score is negative where pruned. */
 export type Field =

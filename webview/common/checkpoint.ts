@@ -58,6 +58,7 @@ export class Checkpoint {
   fieldRef(tensor: string, field: Field): FieldRef {
     const { result, statistics, ...layer } = this.layerRef(tensor);
     if (field === 'dense') return { ...layer, field };
+    if (field === 'learned') return { ...layer, field, result, scores: this.layers.get(tensor)?.scores };
     if (field === 'error') return { ...layer, field, result, statistics: this.layers.get(tensor)?.statistics };
     return { ...layer, field, result, ...(needsStatistics(field) && { statistics }) };
   }

@@ -32,13 +32,14 @@ export const choices = remembered({
   sizeScale: 'log' as ScaleKind,
 });
 
-export type Lack = 'values' | 'result' | 'mask' | 'statistics';
+export type Lack = 'values' | 'result' | 'mask' | 'statistics' | 'scores';
 
 export function lackOf(checkpoint: Checkpoint, tensor: TensorSummary, view: ViewName): Lack | undefined {
   const layer = checkpoint.layers.get(tensor.name);
   if (!tensor.decodable) return 'values';
   if (view === 'weights') return undefined;
   if (view === 'importance') {
+    if (choices.score === 'learned') return layer?.scores ? undefined : 'scores';
     return needsStatistics(choices.score) && !checkpoint.layerRef(tensor.name).statistics ? 'statistics' : undefined;
   }
   if (!layer) return 'result';
@@ -75,6 +76,10 @@ export function explain(
   if (lack === 'mask') return notice('This layer has no mask', 'No weight of it is pruned.', prune);
   const title = `${SCORE_NAMES[choices.score]} importance needs the layer's inputs`;
   const magnitude = button('Show Magnitude', { testid: 'use-magnitude' }, useMagnitude);
+  if (lack === 'scores') {
+    const how = 'The methods that learn their mask by training leave a score for each weight.';
+    return notice('No method has learned scores for this layer', how, prune, magnitude);
+  }
   if (model.cannotRun) {
     const choose = commandButton('Choose a Statistics File…', 'chooseCalibration', undefined, true);
     const calibrate = commandButton('Calibrate', 'calibrateLayer', tensor.name);

@@ -10,6 +10,7 @@ export const SCORE_NAMES: Record<Score, string> = {
   magnitude: 'Magnitude',
   wanda: 'Wanda',
   obs: 'OBS',
+  learned: 'Learned',
 };
 
 /** Fields whose rows and columns are not those of the layer. */
@@ -36,7 +37,8 @@ function guidesOf({ role, headSize }: TensorSummary, field: Field, { groups, gri
 
 function readoutOf(checkpoint: Checkpoint, tensor: string, shown: Field, score?: Score): Subject['readout'] {
   const layer = checkpoint.layers.get(tensor);
-  const scored = score && (!needsStatistics(score) || checkpoint.layerRef(tensor).statistics);
+  const scored =
+    score && (score === 'learned' ? layer?.scores : !needsStatistics(score) || checkpoint.layerRef(tensor).statistics);
   const lines: ([Field, string] | undefined | false | '')[] = [
     ['dense', checkpoint.sides[checkpoint.compared.get(tensor)?.status === 'added' ? 1 : 0]],
     layer && ['compressed', checkpoint.sides[1]],

@@ -5,13 +5,14 @@ import type { Trained } from '../../methods/training/method';
 import type { TrainedLayer } from '../../methods/training/model';
 import { formatFigure } from '../../protocol/format';
 import type { Handle, LayerReport, LayerState } from '../../protocol/reports';
+import { keyOf } from '../cache';
 import type { StoredReport } from '../layer-step';
 import type { PlannedStep } from '../plan';
 import { Shares } from '../progress';
 import { reportKeyOf } from '../schedule';
 import { reportOn, thinned } from '../solve';
 import { calibrate } from '../statistics/cached';
-import { loadResult, loadStatistics, scoresKeyOf } from '../stored';
+import { loadResult, loadStatistics } from '../stored';
 import { DENSE, readWeight } from '../weights';
 import type { Workspace } from '../workspace';
 import { heldOutLosses, isUnmoved, maskChange } from './check';
@@ -132,9 +133,9 @@ async function store(workspace: Workspace, run: Run, key: string, finished: Fini
       curve: finished.curve,
       result: handle,
       statistics,
-      learned: scores && true,
+      scores: scores && keyOf('scores', handle),
     };
-    if (scores) cache.put(scoresKeyOf(handle), scores);
+    if (state.scores) cache.put(state.scores, scores);
     cache.put(handle, result);
     cache.put(reportKeyOf(handle), { state, warnings: [] } satisfies StoredReport);
   }

@@ -95,6 +95,7 @@ export const FIELDS: Record<Field, (layer: LayerData) => Plane> = {
   magnitude: scorePlane('magnitude'),
   wanda: scorePlane('wanda'),
   obs: scorePlane('obs'),
+  learned: scorePlane('learned'),
   core: (layer) => planeOf(layer.result().core),
   codes: codesPlane,
   leftWrapper: (layer) => wrapperPlane(partOf(layer, 'wrappers').left),

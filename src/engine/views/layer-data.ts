@@ -1,12 +1,12 @@
 import { InputError } from '../../base/errors';
-import { type Matrix, rowsOf } from '../../linalg/matrix';
+import { copyOf, type Matrix, rowsOf } from '../../linalg/matrix';
 import { type Compressed, denseOf } from '../../methods/result';
 import type { Statistics } from '../../methods/statistics';
 import type { Model, ModelTensor } from '../../models/model';
 import type { LayerRef } from '../../protocol/views';
 import type { Cache } from '../cache';
 import { fingerprintOf } from '../open-models';
-import { loadResult, loadStatistics } from '../stored';
+import { loadResult, loadScores, loadStatistics } from '../stored';
 import type { ReadRows } from './plane';
 import type { Recent } from './recent';
 
@@ -68,6 +68,13 @@ export class LayerData {
     const { result, expanded = result.core } = this.stored();
     return rowsOf(expanded, start, end);
   };
+
+  /** A fresh copy of the scores that a method learned. */
+  scores(): Matrix {
+    const { scores: handle, tensor } = this.ref;
+    if (!handle) throw new InputError(`No method has learned scores for ${tensor}.`);
+    return copyOf(loadScores(this.memory.cache, handle));
+  }
 
   /** Computes a vector from the statistics of each group of rows. The Gram matrices are too large to keep. */
   perInput(name: string, compute: (statistics: Statistics) => Float64Array): Float64Array[] {

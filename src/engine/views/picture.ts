@@ -26,8 +26,8 @@ export class Picture {
   }
 
   private remember<Value>(causes: unknown[], compute: () => Value): Value {
-    const { result, statistics } = this.layer.ref;
-    const handles = this.field === 'dense' ? [] : [result, statistics];
+    const { result, statistics, scores } = this.layer.ref;
+    const handles = this.field === 'dense' ? [] : [result, statistics, scores];
     return this.layer.remember([this.field, ...handles, ...causes], compute);
   }
 

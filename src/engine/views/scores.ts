@@ -39,8 +39,21 @@ function nowag(layer: LayerData): ReadRows {
   return (start, end) => copyOf(rowsOf(layer.hold(['nowag', layer.ref.statistics], whole), start, end));
 }
 
+/** A negative value marks a pruned weight, so scores that can be negative, such as logits, start from their least. */
+function learned(layer: LayerData): ReadRows {
+  const whole = (): Matrix => {
+    const scores = layer.scores();
+    const { data } = scores;
+    const least = data.reduce((low, score) => Math.min(low, score), 0);
+    for (let k = 0; k < data.length; k++) data[k] -= least;
+    return scores;
+  };
+  return (start, end) => copyOf(rowsOf(layer.hold(['learned', layer.ref.scores], whole), start, end));
+}
+
 export const SCORES: Record<Score, (layer: LayerData) => ReadRows> = {
   nowag,
+  learned,
   magnitude: (layer) => byGroup(layer, layer.dense, ones(layer)),
   wanda: (layer) => byGroup(layer, layer.dense, layer.inputSquares()),
   obs: (layer) => squared(byGroup(layer, layer.dense, layer.perInput('obs', obsDiagonal))),

@@ -28,6 +28,7 @@ function offersFor(methods: readonly MethodInfo[], earlier: readonly LayerState[
     )
     .map((method) => ({
       method,
+      earlier: earlier[0]?.structure,
       remark:
         earlier.length === 0 ? undefined : asText(`${buildsOn(method, earlier) ? 'builds on' : 'replaces'} ${present}`),
     }));
@@ -37,14 +38,13 @@ function isCalibrated({ state }: OpenDocument, layer: string): boolean {
   return state.statistics.some(({ name }) => name === layer);
 }
 
-/** Before a long run, shows its time and memory. Returns false if the user backs out. */
-async function confirmed(document: OpenDocument, recipe: Recipe, title: string): Promise<boolean> {
+/** Before a long run or any training, shows its time and memory. Returns false if the user backs out. */
+async function confirmed(document: OpenDocument, recipe: Recipe, title: string, trains: boolean): Promise<boolean> {
   const { seconds, bytes, layers, warnings } = await document.work.run('estimate', { recipe }, { title });
-  if (seconds <= setting<number>('confirmAboveSeconds')) return true;
+  if (!trains && seconds <= setting<number>('confirmAboveSeconds')) return true;
   const cost = `This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory for ${layers} ${layers === 1 ? 'layer' : 'layers'}.`;
-  const detail = [cost, 'You can cancel at any time; finished layers are kept for the next run.', ...warnings].join(
-    '\n\n',
-  );
+  const kept = trains ? 'the next run resumes from there' : 'finished layers are kept for the next run';
+  const detail = [cost, `You can cancel at any time; ${kept}.`, ...warnings].join('\n\n');
   return (await vscode.window.showInformationMessage(`${title}?`, { modal: true, detail }, 'Run')) === 'Run';
 }
 
@@ -82,11 +82,12 @@ async function addStep(
   };
   const title = `${verb} ${subject}: ${describeStep(step)}`;
   const withStep = (recipe: Recipe): Recipe => ({ ...recipe, steps: [...recipe.steps, step] });
-  if (!given && !(await confirmed(document, withStep(document.recipe), title))) return;
+  const trains = methods.some(({ id, scope }) => scope === 'model' && step.methods.includes(id));
+  if (!given && !(await confirmed(document, withStep(document.recipe), title, trains))) return;
   if (layers?.length === 1) document.select(layers[0]);
   if (layers && !lacksData(document) && !layers.every((name) => isCalibrated(document, name)))
     await calibrate(document, layers);
-  await document.edit(withStep, { title, canStopEarly: layers?.length === 1 });
+  await document.edit(withStep, { title, canStopEarly: trains || layers?.length === 1 });
   await findStatistics(document);
 }
 

@@ -30,10 +30,21 @@ function patternRow(text: string, { patterns }: MethodInfo): Row[] {
   return [{ label: formatPercent(answer.sparsity ?? 0), description, answer }];
 }
 
-function mainRows(method: MethodInfo, answers: Answers, typed: string): Row[] {
+function mainRows({ method, earlier }: Offer, answers: Answers, typed: string): Row[] {
   const { pattern, bits } = method.settings;
-  if (pattern !== undefined) {
-    const offered = [typed, answers.pattern ?? answers.sparsity, pattern, '2:4', '50%', '60%', '70%', '4:8', '25%'];
+  if (method.patterns.length > 0 && pattern !== undefined) {
+    const offered = [
+      typed,
+      method.scope === 'model' && earlier,
+      answers.pattern ?? answers.sparsity,
+      pattern,
+      '2:4',
+      '50%',
+      '60%',
+      '70%',
+      '4:8',
+      '25%',
+    ];
     const rows = offered.flatMap((text) => patternRow(String(text), method));
     return rows.filter((row, index) => rows.findIndex(({ label }) => label === row.label) === index);
   }
@@ -101,16 +112,17 @@ function optionRows(method: MethodInfo, answers: Answers): Row[] {
   return [...shared, ...own];
 }
 
-function pickRow(title: string, method: MethodInfo, answers: Answers): Promise<Row | undefined> {
+function pickRow(title: string, offer: Offer, answers: Answers): Promise<Row | undefined> {
+  const { method } = offer;
   const options = [{ label: 'options', kind: vscode.QuickPickItemKind.Separator }, ...optionRows(method, answers)];
   const rowsFor = (typed: string): Row[] => {
-    const rows = mainRows(method, answers, typed);
+    const rows = mainRows(offer, answers, typed);
     // "0.4" is offered as "40%", which the picker's own filter would hide.
     if (patternRow(typed, method).length > 0) rows[0] = { ...rows[0], alwaysShow: true };
     return [...rows, ...options];
   };
   const placeholder =
-    'pattern' in method.settings ? 'Pick a pattern or a sparsity, or type one, such as 3:8 or 65%' : 'Pick a setting';
+    method.patterns.length > 0 ? 'Pick a pattern or a sparsity, or type one, such as 3:8 or 65%' : 'Pick a setting';
   return pick(rowsFor, { title: `${title}: ${method.title}`, placeholder });
 }
 
@@ -118,6 +130,8 @@ export interface Offer {
   readonly method: MethodInfo;
   /** What it would do to an earlier result. */
   readonly remark?: string;
+  /** The structure of an earlier result, such as "2:4". A method that trains on from it offers that first. */
+  readonly earlier?: string;
 }
 
 /** Remembers the last method for each `form`, and the last answers for each method. */
@@ -130,16 +144,25 @@ export async function askStep(
   const last = memory.get<string>(`method ${form}`);
   const items = offers
     .toSorted((a, b) => Number(b.method.id === last) - Number(a.method.id === last))
-    .map(({ method, remark }) => ({
+    .map(({ method, remark, earlier }) => ({
       label: method.title,
-      description: [method.id, method.id === last && 'last used', remark].filter(Boolean).join(' · '),
+      description: [
+        method.id,
+        method.id === last && 'last used',
+        method.scope === 'model' && 'runs the whole model',
+        remark,
+      ]
+        .filter(Boolean)
+        .join(' · '),
       detail: method.summary,
       method,
+      earlier,
     }));
-  const method = (await pick(items, { title, placeholder: 'Pick a method', matchOnDescription: true }))?.method;
-  if (!method) return undefined;
+  const offer = await pick(items, { title, placeholder: 'Pick a method', matchOnDescription: true });
+  if (!offer) return undefined;
+  const { method } = offer;
   let answers = memory.get<Answers>(`answers ${method.id}`, {});
-  for (let row = await pickRow(title, method, answers); row; row = await pickRow(title, method, answers)) {
+  for (let row = await pickRow(title, offer, answers); row; row = await pickRow(title, offer, answers)) {
     answers = { ...answers, ...(row.answer ?? (await row.edit?.())) };
     if (!row.answer) continue;
     void memory.update(`method ${form}`, method.id);

@@ -37,6 +37,7 @@ const LOOKS: Record<Field, Look> = {
   magnitude: score('magnitude |W|'),
   wanda: score('Wanda score |W| ‖x‖'),
   obs: score('OBS score W² / diag(H⁻¹)'),
+  learned: score('learned score'),
   core: signed('', 'core'),
   codes: { title: 'code', map: 'importance', values: 'codes' },
   leftWrapper: signed('', 'A − I'),
