@@ -11,6 +11,7 @@ import type { Step } from '../protocol/recipe';
 import type { Sensitivity, SensitivityReport } from '../protocol/reports';
 import { keyOf } from './cache';
 import { describePattern } from './describe';
+import { FisherProbe } from './fisher/saliency';
 import type { Outcome } from './order';
 import { flopsOfSolving, solvePasses } from './passes';
 import { type PlannedStep, planStep } from './plan';
@@ -75,16 +76,19 @@ function settingOf({ chain }: PlannedStep): string {
 export interface SensitivityRequest {
   readonly step?: Partial<Step>;
   readonly thorough?: boolean;
+  /** Estimates the thorough measure from one backward sweep. */
+  readonly fisher?: boolean;
   readonly cachedOnly?: boolean;
   onMeasured?(layer: Sensitivity): void;
 }
 
 export async function measureSensitivity(
   workspace: Workspace,
-  { step, thorough, cachedOnly, onMeasured }: SensitivityRequest,
+  { step, thorough, fisher, cachedOnly, onMeasured }: SensitivityRequest,
   monitor: Monitor,
 ): Promise<Omit<SensitivityReport, 'warnings'>> {
   const { model, cache, source, calibration } = workspace;
+  if (thorough && fisher) throw new InputError('Choose either the thorough or the Fisher sensitivity.');
   const methods = step?.methods ?? [source.unavailable ? 'magnitude' : 'wanda'];
   const planned = planStep(model, { ...step, methods, inputs: 'dense' }, source);
   if (planned.inputs && planned.inputs !== 'dense')
@@ -93,8 +97,10 @@ export async function measureSensitivity(
   if (planned.inputs) await prepareSource(workspace, monitor);
   else monitor.warn(`This is the error of the weights, not of the output. ${source.unavailable}`);
   const probe = thorough ? new OutputProbe(workspace, await samplesFor(model, calibration, 'calibration')) : undefined;
+  const sweep = fisher ? new FisherProbe(workspace, await samplesFor(model, calibration, 'calibration')) : undefined;
 
-  const keyFor = ({ key }: LayerJob): string => keyOf('sensitivity', key, probe?.samples.fingerprint);
+  const keyFor = ({ key }: LayerJob): string =>
+    keyOf(sweep ? 'fisher saliency' : 'sensitivity', key, (sweep ?? probe)?.samples.fingerprint);
   const measured = new Map<string, number>();
   const record = ({ tensor: { name } }: LayerJob, sensitivity: number | undefined): boolean => {
     if (sensitivity === undefined) return false;
@@ -105,19 +111,20 @@ export async function measureSensitivity(
   const passes = scheduleStep(workspace, planned, new Map());
   const pending = pendingOf(workspace, passes, (job) => record(job, cache.get<number>(keyFor(job))));
   const probeFlops = probe ? PROBE_TOKENS * model.tensors.reduce((sum, { rows, cols }) => sum + rows * cols, 0) : 0;
-  const onSolved = async (job: LayerJob, { result, report }: Outcome, part: Monitor): Promise<void> => {
-    const sensitivity = probe ? await probe.divergence(job.tensor.name, denseOf(result()), part) : report.error;
+  const store = (job: LayerJob, sensitivity: number): void => {
     cache.put(keyFor(job), sensitivity);
     record(job, sensitivity);
   };
+  const onSolved = async (job: LayerJob, { result, report }: Outcome, part: Monitor): Promise<void> =>
+    store(job, probe ? await probe.divergence(job.tensor.name, denseOf(result()), part) : report.error);
   // The probe only moves forward through the blocks.
   const solving = { flopsAfter: probeFlops, inOrder: thorough, reportOnly: !thorough, onSolved };
-  if (!cachedOnly) await solvePasses(workspace, pending, solving, monitor);
+  if (!cachedOnly) await (sweep?.measure(pending, store, monitor) ?? solvePasses(workspace, pending, solving, monitor));
   const outputMeasure = thorough && model.network().task === 'encoder' ? 'distance' : 'kl';
   return {
-    measure: thorough ? outputMeasure : planned.inputs ? 'error' : 'weight error',
+    measure: fisher ? 'Fisher saliency' : thorough ? outputMeasure : planned.inputs ? 'error' : 'weight error',
     setting: settingOf(planned),
-    secondsLeft: cachedOnly ? secondsFor(flopsOfSolving(pending, probeFlops)) : 0,
+    secondsLeft: cachedOnly ? secondsFor(sweep?.flopsOf(pending) ?? flopsOfSolving(pending, probeFlops)) : 0,
     layers: planned.layers.flatMap(({ name }) =>
       measured.has(name) ? [{ name, sensitivity: measured.get(name) as number }] : [],
     ),

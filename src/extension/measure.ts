@@ -23,7 +23,7 @@ export async function findStatistics(document: CheckpointDocument): Promise<void
 /** Fills the sensitivities in as they are measured, and returns the warnings. */
 export async function measureSensitivity(
   document: CheckpointDocument,
-  request: { step?: Partial<Step>; thorough?: boolean; unasked?: boolean },
+  request: { step?: Partial<Step>; thorough?: boolean; fisher?: boolean; unasked?: boolean },
 ): Promise<string[]> {
   const { measurements, recipe } = document;
   const params = { recipe, ...request };

@@ -111,8 +111,8 @@ export interface Sensitivity {
 }
 
 export interface SensitivityReport {
-  /** What was measured: the layer's output error, its weight error, or the change in the model's output. */
-  measure: 'error' | 'weight error' | 'kl' | 'distance';
+  /** What was measured: the layer's output error, its weight error, the change in the model's output, or its estimate. */
+  measure: 'error' | 'weight error' | 'kl' | 'distance' | 'Fisher saliency';
   /** The setting that each layer was tried at, such as "wanda 50%". */
   setting: string;
   layers: Sensitivity[];

@@ -60,7 +60,14 @@ export interface SolverRequests extends CompareRequests {
   };
   /** Tries `step` (by default Wanda at 50%) on each layer of the dense model alone. */
   sensitivity: {
-    params: { recipe: Recipe; step?: Partial<Step>; thorough?: boolean; cachedOnly?: boolean; unasked?: boolean };
+    params: {
+      recipe: Recipe;
+      step?: Partial<Step>;
+      thorough?: boolean;
+      fisher?: boolean;
+      cachedOnly?: boolean;
+      unasked?: boolean;
+    };
     result: SensitivityReport;
   };
   /** Compares with the recipe's own checkpoint, or with the checkpoint `dense`. */

@@ -104,7 +104,7 @@ export function enterResults(results: Map<string, Handle>, { tensors, before, ke
   }
 }
 
-function forwardFlopsOf(model: Model, length: number | undefined): number {
+export function forwardFlopsOf(model: Model, length: number | undefined): number {
   const isLanguage = model.network().task === 'language';
   const embedding = model.tensors.find(({ role }) => role === 'embedding');
   const head = isLanguage ? (model.tensors.find(({ role }) => role === 'head') ?? embedding) : undefined;

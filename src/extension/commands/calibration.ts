@@ -105,6 +105,11 @@ const MEASURES = [
     request: { thorough: true },
   },
   {
+    label: 'Fisher',
+    detail: "An estimate of how far the model's output moves, for all layers from one backward sweep.",
+    request: { fisher: true },
+  },
+  {
     label: 'Quick, with another method…',
     detail: "Each layer's own output error under a method and setting of your choice.",
   },
@@ -112,7 +117,9 @@ const MEASURES = [
 
 export const measureSensitivity: Command = async (services, argument) => {
   const document = documentOf(services, argument);
-  const picked = argument.step ? MEASURES[2] : await pick(MEASURES, { title: 'Measure sensitivity' });
+  const picked = argument.step
+    ? MEASURES.find(({ request }) => !request)
+    : await pick(MEASURES, { title: 'Measure sensitivity' });
   if (!picked) return;
   const offers = (await services.engine.methods())
     .filter(({ requires }) => requires.length === 0)
