@@ -4,14 +4,21 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { installedFile } from '../../src/base/installation';
+import { memoized } from '../../src/base/memoized';
 import { silentMonitor } from '../../src/base/monitor';
+import { range } from '../../src/base/range';
 import { loadSamples } from '../../src/data/load';
+import { BatchLoss } from '../../src/engine/training/loss';
+import { Teacher } from '../../src/engine/training/teacher';
 import { setThreads } from '../../src/linalg/addon';
 import { gramOf, multiplyInto } from '../../src/linalg/dense';
+import { dot } from '../../src/linalg/elementwise';
 import { diagonalOf, zeros } from '../../src/linalg/matrix';
 import { resolveChain, runChain } from '../../src/methods/chain';
 import { denseOf } from '../../src/methods/result';
 import { layerError, Statistics } from '../../src/methods/statistics';
+import { LABELS } from '../../src/methods/training/model';
+import { backpropagate } from '../../src/models/backprop';
 import { openModel } from '../../src/models/open';
 import { correlatedInputs, gaussian } from '../support/layers';
 
@@ -100,6 +107,29 @@ const inFolder = (work) => async () => {
   }
 };
 
+/** Loads the model, and gives a function that computes the gradient of every layer on the calibration windows. */
+async function trainingStep() {
+  const model = await openModel(job.model);
+  const [network, weights] = [model.network(), memoized(model.readMatrix)];
+  const request = { purpose: 'calibration', path: job.calibrationText, count: job.windows, length: job.length };
+  const samples = await loadSamples(model.checkpoint, network.input, request);
+  const teacher = new Teacher(network, weights, samples, 0, () => {});
+  const outputs = { task: network.task, hasLabels: true, samples, teacher, rowsPerSample: job.length };
+  const wanted = { weights: model.tensors.filter(({ compressible }) => compressible).map(({ name }) => name) };
+  for (const name of wanted.weights) weights(name);
+  return async () => {
+    const [loss, gradients] = [new BatchLoss(outputs, range(samples.count), LABELS), []];
+    await backpropagate(network, {
+      batch: samples.batch(0, samples.count),
+      weights,
+      wanted,
+      loss: (slice) => loss.add(slice, true),
+      receive: (part) => void gradients.push(...part.weights.values()),
+    });
+    return gradients;
+  };
+}
+
 const TASKS = {
   gemm() {
     const [a, c] = [gaussian(job.size, job.size, 1), zeros(job.size, job.size)];
@@ -132,6 +162,14 @@ const TASKS = {
     return { seconds, bytes, quality: perplexity(folder, out).quality };
   }),
   perplexity: inFolder(perplexity),
+  async training() {
+    job.step ??= await trainingStep();
+    const start = performance.now();
+    const gradients = await job.step();
+    const seconds = (performance.now() - start) / 1000;
+    const quality = Math.sqrt(gradients.reduce((sum, gradient) => sum + dot(gradient, gradient), 0));
+    return { seconds, bytes: 1024 * process.resourceUsage().maxRSS, quality };
+  },
 };
 
 async function main() {

@@ -6,6 +6,7 @@ import re
 import resource
 import sys
 import time
+from functools import cache
 from pathlib import Path
 from typing import Any, Callable
 
@@ -108,6 +109,19 @@ def perplexity() -> Answer:
     return {**cost, "quality": value}
 
 
+@cache
+def trained_model() -> tuple[Any, list[Tensor]]:
+    model = load_model().requires_grad_(False)
+    return model, [weight.requires_grad_() for weight in model.model.layers.parameters() if weight.dim() == 2]
+
+
+def training() -> Answer:
+    (model, weights), ids = trained_model(), windows("calibration")
+    with torch.enable_grad():
+        gradients, cost = timed(lambda: torch.autograd.grad(model(ids, labels=ids, use_cache=False).loss, weights))
+    return {**cost, "quality": sum(float(gradient.square().sum()) for gradient in gradients) ** 0.5}
+
+
 def compression() -> Answer:
     from datasets import Dataset
     from llmcompressor import oneshot
@@ -136,7 +150,7 @@ def main() -> None:
     os.chdir(JOB.get("scratch", "."))
     torch.set_num_threads(JOB["threads"])
     torch.set_grad_enabled(False)
-    task = {task.__name__: task for task in (gemm, layer, calibration, perplexity, compression)}[JOB["kind"]]
+    task = {task.__name__: task for task in (gemm, layer, calibration, perplexity, training, compression)}[JOB["kind"]]
     for _ in sys.stdin:
         print(json.dumps(task()), file=answers, flush=True)
 

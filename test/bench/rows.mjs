@@ -41,6 +41,7 @@ export const GROUPS = {
   ),
   compression: [{ ...model('compression', 32, 'llm-compressor'), label: 'whole model, sparsegpt 2:4' }],
   perplexity: [model('perplexity', 16, 'Transformers')],
+  training: [{ ...model('training', 1, 'Transformers'), label: 'training step' }],
   limit: [SPARSEGPT, armor(128, 20)].map((task) => alone(task, square(4096))),
   avx2: [SPARSEGPT, armor(16, 300)].map((task) => ({ ...versus(task, DOWN, 'widest vectors'), simd: 'avx2' })),
   scaling: [

@@ -136,7 +136,7 @@ async function measureRow(row, gemmRate) {
     row.peer ?? '',
     both(({ seconds }) => seconds.toPrecision(3)),
     them ? (them.seconds / us.seconds).toFixed(2) : '',
-    `${{ layer: 'error', calibration: 'trace' }[row.kind] ?? 'perplexity'} ${both(({ quality }) => quality.toPrecision(5))}`,
+    `${{ layer: 'error', calibration: 'trace', training: 'gradient norm' }[row.kind] ?? 'perplexity'} ${both(({ quality }) => quality.toPrecision(5))}`,
     both(({ bytes }) => Math.round(bytes / 2 ** 20)),
     flops ? `${Math.round((100 * flops) / us.seconds / gemmRate)}%` : '',
     us.runs,
@@ -163,6 +163,7 @@ NumPy (${others.numpyBlas}) ${giga(others.numpyRate)}. The share of GEMM is of N
 Layers: ${reference && !flags.quick ? "SmolLM2's where the shape is one of its own, else synthetic" : 'synthetic'}. \
 Pairs are ours / the peer's. Times are medians; memory is the peak of the whole process.
 For whole models, our time is the whole command's; the peer's leaves out imports, loading, tokenizing and writing.
+A training step is the forward pass, the loss and every layer's gradient, with the model loaded on both sides.
 `);
 printRow(['work', 'size', 'peer', 'seconds', 'times as fast', 'result', 'MiB', 'share of GEMM', 'runs']);
 printRow(['---', '---', '---', ...Array(6).fill('--:')]);

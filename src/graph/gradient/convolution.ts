@@ -1,6 +1,5 @@
 // Convolutions and max pooling, with explicit strides, dilations and pads.
 import { range } from '../../base/range';
-import { countOf } from '../../formats/storage-types';
 import type { Axis } from '../../linalg/unfold';
 import type { Attributes, Node, Value } from '../graph';
 import { scatter } from './layout';
@@ -43,27 +42,6 @@ function slidShape(t: Tape, call: Call, channels = t.dims(call.inputs[0])[1]): D
   return [t.dims(x)[0], channels, ...axesOver(t, call, x).map((axis) => Math.floor(travelOf(axis) / axis.stride) + 1)];
 }
 
-/** The gradient of a convolution's input. With stride 1 it is a convolution too, which is the faster operator. */
-function imageGradient(t: Tape, axes: readonly Axis[], group: number, weight: Value, dy: Value): Value {
-  if (axes.some((axis) => axis.stride > 1 || Math.max(axis.padBefore, axis.padAfter) > reachOf(axis))) {
-    const rest = axes.map((axis) => travelOf(axis) % axis.stride);
-    return t.op('ConvTranspose', [dy, weight], { ...windowAttributes(axes), group, output_padding: rest });
-  }
-  const [rows, channels, ...kernel] = t.dims(weight);
-  const taps = countOf(kernel);
-  const exchanged = t.swap(t.reshape(weight, [group, rows / group, channels, taps]), 1, 2);
-  const reversal = new Float32Array(taps * taps);
-  for (const tap of range(taps)) reversal[(tap + 1) * (taps - 1)] = 1;
-  const mirrored = taps === 1 ? exchanged : t.op('MatMul', [exchanged, t.constant([taps, taps], reversal)]);
-  const full = axes.map((axis) => ({
-    ...axis,
-    padBefore: reachOf(axis) - axis.padBefore,
-    padAfter: reachOf(axis) - axis.padAfter,
-  }));
-  const kernels = t.reshape(mirrored, [group * channels, rows / group, ...kernel]);
-  return t.op('Conv', [dy, kernels], { ...windowAttributes(full), group });
-}
-
 /**
  * The gradient of a convolution's weight, as one product over all samples and positions. Each kernel entry needs a
  * shifted copy of the image. On the first axis the output's gradient is shifted in its place, if the stride allows, so
@@ -104,9 +82,9 @@ function groupOf({ attributes }: Call): number {
 function convGradient(t: Tape, node: Node, dy: Value, index: number): Value {
   const [x, weight] = node.inputs;
   const axes = axesOver(t, node, x);
-  return index === 0
-    ? imageGradient(t, axes, groupOf(node), weight, dy)
-    : weightGradient(t, axes, groupOf(node), x, dy);
+  if (index === 1) return weightGradient(t, axes, groupOf(node), x, dy);
+  const rest = axes.map((axis) => travelOf(axis) % axis.stride);
+  return t.op('ConvTranspose', [dy, weight], { ...node.attributes, output_padding: rest });
 }
 
 function transposedGradient(t: Tape, node: Node, dy: Value, index: number): Value {

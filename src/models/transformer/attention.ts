@@ -3,10 +3,12 @@ import type { LayerBuilder } from './layers';
 import type { Attention, Rotary } from './spec';
 
 /**
- * Queries are taken this many positions at a time, each run against the keys that it can see. That skips most of
+ * Queries are taken up to this many positions at a time, each run against the keys that it can see. That skips most of
  * the masked scores, which the fused operators compute, and keeps memory linear in the length.
  */
 export const QUERY_RUN = 128;
+/** A short window still makes this many runs, of no fewer positions than the second figure. */
+const [LEAST_RUNS, SHORTEST_RUN] = [4, 32];
 
 /** Each is [tokens, heads · headSize], with the heads of its own kind. */
 export type Projected = readonly [q: Value, k: Value, v: Value];
@@ -60,7 +62,7 @@ export function attend(g: LayerBuilder, [q, k, v]: Projected, attention: Attenti
   const keys = g.transpose(g.scale(rotatedKeys, attention.scale), [0, 2, 3, 1]); // [samples, heads, headSize, length]
   const values = g.transpose(split(v, keyValueHeads), [0, 2, 1, 3]); // [samples, heads, length, headSize]
 
-  const run = Math.min(QUERY_RUN, length);
+  const run = Math.min(QUERY_RUN, length, causal ? Math.max(SHORTEST_RUN, Math.ceil(length / LEAST_RUNS)) : length);
   const window = Math.min(attention.window ?? length, length);
   const maskKeys = window - 1 + run;
   const mask = causal ? causalMask(g, run, group, maskKeys, window) : undefined;
