@@ -8,6 +8,7 @@ pub mod args;
 pub mod armor;
 pub mod cast;
 pub mod codec;
+pub mod compact;
 pub mod elementwise;
 pub mod fisher;
 pub mod float;

@@ -23,6 +23,8 @@ const FILE_PROBLEMS: Record<string, string> = {
   EPERM: 'permission denied',
   EROFS: 'the disk is read-only',
   ENOSPC: 'the disk is full',
+  EDQUOT: 'the disk quota is used up',
+  EFBIG: 'the file is larger than this system allows',
   ENAMETOOLONG: 'the name is too long',
 };
 

@@ -1,5 +1,6 @@
 // The engine runs on a worker here as it does in the editor, so that Ctrl+C can end a run cleanly.
 import { join } from 'node:path';
+import type { CacheRequests } from '../protocol/cache';
 import { formatDuration } from '../protocol/format';
 import type { DocumentRequests, SolverRequests } from '../protocol/requests';
 import type { WorkEvent } from '../protocol/rpc';
@@ -8,7 +9,7 @@ import { type ClusterFlags, clusterOf } from './cluster-flags';
 import type { EngineFlags } from './flags';
 import { printable } from './output';
 
-type Requests = DocumentRequests & SolverRequests;
+type Requests = CacheRequests & DocumentRequests & SolverRequests;
 
 export type Ask = <Name extends keyof Requests>(
   name: Name,
@@ -48,9 +49,15 @@ export async function withEngine<Result>(
   flags: EngineFlags & ClusterFlags,
   work: (ask: Ask) => Promise<Result>,
 ): Promise<Result> {
-  const { cache, threads, provider } = flags;
+  const { cache, threads, provider, cacheLimit: cacheLimitBytes, maxMemory: maxMemoryBytes } = flags;
   const cluster = clusterOf(flags);
-  const worker = new WorkerClient<Requests>(join(__dirname, 'solver-worker.js'), () => ({ cache, threads, provider }));
+  const worker = new WorkerClient<Requests>(join(__dirname, 'solver-worker.js'), () => ({
+    cache,
+    cacheLimitBytes,
+    maxMemoryBytes,
+    threads,
+    provider,
+  }));
   const control = new Control();
   const cancel = (): void => control.cancel();
   // Once only: a second signal ends the process at once.

@@ -15,6 +15,9 @@ import { type EngineSettings, PROVIDERS } from '../protocol/requests';
 
 export interface EngineFlags extends EngineSettings {
   json?: boolean;
+  /** In bytes. So is `maxMemory`. */
+  cacheLimit?: number;
+  maxMemory?: number;
 }
 
 export type ReadFlags = Omit<DataSource, 'path'>;
@@ -69,11 +72,33 @@ export function threadsFlag(): Option {
   return field('--threads <count>', schema.describe('Threads to use. By default, one per core.'));
 }
 
+/** Such as 4GB, 3.5G or 512MiB. */
+function toBytes(text: string): number {
+  const [, count, prefix, binary] =
+    /^(\d+\.?\d*|\.\d+) *(?:([kmgt])(i)?b?|b)$/i.exec(text === '0' ? '0b' : text.trim()) ?? [];
+  if (count === undefined) throw new InvalidArgumentError('Expected a size with its unit, such as 4GB or 512MiB.');
+  return Math.round(Number(count) * (binary ? 1024 : 1000) ** (prefix ? 'kmgt'.indexOf(prefix.toLowerCase()) + 1 : 0));
+}
+
+export function addCacheFlags(command: Command): Command {
+  return command
+    .option('--cache <dir>', 'The folder for cached statistics and results.', toPath)
+    .option(
+      '--cache-limit <size>',
+      'The size past which the entries used longest ago are removed. By default 10GB.',
+      toBytes,
+    );
+}
+
 export function addEngineFlags(command: Command): Command {
-  return addJsonFlag(command)
+  return addCacheFlags(addJsonFlag(command))
     .addOption(threadsFlag())
     .addOption(new Option('--provider <name>', 'What runs the model. It falls back to the CPU.').choices(PROVIDERS))
-    .option('--cache <dir>', 'The folder for cached statistics and results.', toPath);
+    .option(
+      '--max-memory <size>',
+      "The most memory to take, such as 4GB. By default, three quarters of the machine's.",
+      toBytes,
+    );
 }
 
 export function addReadFlags(command: Command): Command {

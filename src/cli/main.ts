@@ -2,6 +2,7 @@
 import { Command, CommanderError } from 'commander';
 import { version } from '../../package.json';
 import { RequestCancelled, RequestFailed } from '../protocol/rpc';
+import { addCache } from './commands/cache';
 import { addCalibrate } from './commands/calibrate';
 import { addCompress, addRun } from './commands/compress';
 import { addDiff } from './commands/diff';
@@ -43,6 +44,7 @@ for (const add of [
   addSensitivity,
   addEval,
   addDiff,
+  addCache,
   addWorker,
   addReport,
 ])

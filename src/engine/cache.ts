@@ -1,11 +1,11 @@
 // Statistics and results on disk, each under a hash of everything that affects it.
-import { createHash, randomUUID } from 'node:crypto';
-import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import { mkdirSync, readdirSync, renameSync, rmSync, statSync, utimesSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { deserialize, serialize } from 'node:v8';
-import { crc32 } from 'node:zlib';
 import { explainFileError } from '../base/errors';
+import { removeLeftovers, unfinishedEnding } from '../base/leftovers';
+import { DamagedEntry, readEntry, writeEntry } from './entry-file';
 
 /** A hash of the numerical code, set by the bundler, so that a new build never serves an old one's results. */
 declare const BUILD_HASH: string | undefined;
@@ -14,6 +14,7 @@ const BUILD = typeof BUILD_HASH === 'string' ? BUILD_HASH : 'source';
 const DEFAULT_LIMIT_BYTES = 10e9;
 /** Listing the folder is too slow for every request, so it waits until this share of the limit has been written. */
 const TRIM_EVERY = 0.02;
+/** With the ending that version 1 gave to unfinished entries. */
 const ENTRY = /^[0-9a-f]{32}(\.[-0-9a-f]+\.part)?$/;
 
 export function keyOf(...causes: unknown[]): string {
@@ -34,14 +35,28 @@ function defaultCacheFolder(): string {
 }
 
 export class Cache {
+  readonly limitBytes: number;
+  /** True if the user gave a limit that a run must keep to. With 0, only what is in use is kept, however large. */
+  readonly limitBinds: boolean;
   /** What this process has used may be on screen, so `trim` spares it. */
   private readonly used = new Set<string>();
+  private readonly usedByRequest = new Set<string>();
+  /** The size when the folder was last listed, and what this process has added since. */
+  private listedBytes = 0;
   private writtenBytes = Number.POSITIVE_INFINITY;
 
   constructor(
     readonly folder: string = defaultCacheFolder(),
-    private readonly limitBytes: number = DEFAULT_LIMIT_BYTES,
-  ) {}
+    limitBytes?: number,
+  ) {
+    this.limitBytes = limitBytes ?? DEFAULT_LIMIT_BYTES;
+    this.limitBinds = Boolean(limitBytes);
+  }
+
+  private use(key: string): void {
+    this.used.add(key);
+    this.usedByRequest.add(key);
+  }
 
   private pathOf(key: string): string {
     if (!ENTRY.test(key)) throw new Error(`"${key}" is not a cache key.`);
@@ -56,61 +71,89 @@ export class Cache {
     } catch {
       return false;
     }
-    this.used.add(key);
+    this.use(key);
     return true;
   }
 
   /** Undefined if the entry is missing or damaged. A damaged one is removed. */
   get<Value>(key: string): Value | undefined {
     if (!this.has(key)) return undefined;
-    const bytes = readFileSync(this.pathOf(key));
-    const body = bytes.subarray(0, -4);
-    if (body.length > 0 && crc32(body) === bytes.readUInt32LE(body.length)) return deserialize(body);
-    rmSync(this.pathOf(key), { force: true });
-    return undefined;
+    try {
+      return readEntry(this.pathOf(key), key) as Value;
+    } catch (error) {
+      // Another process may have removed it just now.
+      const lost = ['ENOENT', 'EIO', 'ESTALE'].includes((error as NodeJS.ErrnoException).code ?? '');
+      if (!lost && !(error instanceof DamagedEntry)) throw explainFileError(error, 'read', this.pathOf(key));
+      this.remove(key);
+      return undefined;
+    }
   }
 
   put(key: string, value: unknown): void {
-    const body = serialize(value);
-    const checksum = Buffer.alloc(4);
-    checksum.writeUInt32LE(crc32(body));
-    const partial = `${this.pathOf(key)}.${randomUUID()}.part`;
+    const partial = this.pathOf(key) + unfinishedEnding();
     try {
       mkdirSync(this.folder, { recursive: true });
       try {
-        writeFileSync(partial, body);
-        writeFileSync(partial, checksum, { flag: 'a' });
+        this.writtenBytes += writeEntry(partial, key, value);
         renameSync(partial, this.pathOf(key));
-      } finally {
+      } catch (error) {
         rmSync(partial, { force: true });
+        throw error;
       }
     } catch (error) {
       throw explainFileError(error, 'write', `the cache in ${this.folder}`);
     }
-    this.used.add(key);
-    this.writtenBytes += body.length;
+    this.use(key);
   }
 
   remove(key: string): void {
     rmSync(this.pathOf(key), { force: true });
   }
 
-  /** Removes the entries used longest ago until the rest fit the limit. Other files are left alone. */
-  trim(): void {
-    if (this.writtenBytes < this.limitBytes * TRIM_EVERY) return;
-    this.writtenBytes = 0;
-    if (!statSync(this.folder, { throwIfNoEntry: false })?.isDirectory()) return;
-    const entries = readdirSync(this.folder)
-      .filter((name) => ENTRY.test(name))
-      .flatMap((name) => {
-        const stat = statSync(join(this.folder, name), { throwIfNoEntry: false });
-        return stat ? [{ name, bytes: stat.size, usedAt: stat.mtimeMs }] : [];
+  /** Removes whichever entries of this request are damaged, so that one more attempt finds them all missing. */
+  dropDamaged(): void {
+    for (const key of this.usedByRequest) this.get(key);
+  }
+
+  /** The latest used comes first. Other files are left alone. */
+  private entries(): { key: string; bytes: number; usedAt: number }[] {
+    if (!statSync(this.folder, { throwIfNoEntry: false })?.isDirectory()) return [];
+    removeLeftovers(this.folder);
+    return readdirSync(this.folder)
+      .filter((key) => ENTRY.test(key))
+      .flatMap((key) => {
+        const stat = statSync(join(this.folder, key), { throwIfNoEntry: false });
+        return stat?.isFile() ? [{ key, bytes: stat.size, usedAt: stat.mtimeMs }] : [];
       })
       .sort((a, b) => b.usedAt - a.usedAt);
-    let total = 0;
-    for (const { name, bytes } of entries) {
-      total += bytes;
-      if (total > this.limitBytes && !this.used.has(name)) rmSync(join(this.folder, name), { force: true });
+  }
+
+  size(): { entries: number; bytes: number } {
+    const entries = this.entries();
+    return { entries: entries.length, bytes: entries.reduce((sum, { bytes }) => sum + bytes, 0) };
+  }
+
+  /** Keeps `spared`, and as many of the others, the latest used first, as fit `bytes` beside them. */
+  shrinkTo(bytes: number, spared: ReadonlySet<string>): void {
+    const entries = this.entries();
+    this.listedBytes = entries.reduce((sum, entry) => sum + entry.bytes, 0);
+    this.writtenBytes = 0;
+    for (const entry of entries.reverse()) {
+      if (spared.has(entry.key) || (this.listedBytes <= bytes && bytes > 0)) continue;
+      this.remove(entry.key);
+      this.listedBytes -= entry.bytes;
     }
+  }
+
+  /** Before a run that will write `bytes`: removes what this request has not used, until those fit the limit. */
+  makeRoom(bytes: number): void {
+    if (this.limitBytes === 0 || this.listedBytes + this.writtenBytes + bytes <= this.limitBytes) return;
+    this.shrinkTo(this.limitBytes - bytes, this.usedByRequest);
+  }
+
+  /** Ends a request: removes the entries used longest ago until the rest fit the limit. */
+  trim(): void {
+    this.usedByRequest.clear();
+    if (this.writtenBytes >= this.limitBytes * TRIM_EVERY) this.shrinkTo(this.limitBytes, this.used);
   }
 }

@@ -1,15 +1,19 @@
 // A recipe's way to a file: refuse early, apply, write.
 import { extname } from 'node:path';
+import { collectBefore } from '../base/memory';
 import { type Monitor, partOf } from '../base/monitor';
 import { methodById } from '../methods/table';
+import type { Model, ModelTensor } from '../models/model';
 import type { Step } from '../protocol/recipe';
 import type { ExportChoice, LayerReport } from '../protocol/reports';
 import type { ExportTarget } from '../protocol/requests';
 import { applySteps } from './apply';
 import { checkExport, exportModel } from './export/export';
-import type { Exporter, Results } from './export/exporter';
+import type { Exporter, Plan, Results } from './export/exporter';
 import { EXPORTERS, exporterFor } from './export/table';
+import { resultBytes, sum } from './footprint';
 import { type PlannedRecipe, planSteps } from './plan';
+import type { Writing } from './room';
 import { loadResult } from './stored';
 import type { Handles } from './weights';
 import type { Workspace } from './workspace';
@@ -17,8 +21,14 @@ import type { Workspace } from './workspace';
 /** A name with one of these promises a format. */
 const CONVERTIBLE_ENDINGS = ['.safetensors', '.gguf', '.onnx'];
 
-function resultsOf({ cache }: Workspace, handles: Handles): Results {
-  return { names: new Set(handles.keys()), get: (name) => loadResult(cache, handles.get(name) as string) };
+function resultsOf({ model, cache }: Workspace, handles: Handles): Results {
+  return {
+    names: new Set(handles.keys()),
+    get(name) {
+      collectBefore(4 * model.tensor(name).rows * model.tensor(name).cols);
+      return loadResult(cache, handles.get(name) as string);
+    },
+  };
 }
 
 /** The step with the format's grid as its defaults, if one of its methods can solve on a given grid. */
@@ -49,6 +59,21 @@ export function planExport(
   const planned = planSteps(model, solveOnGrid ? steps.map((step) => onGrid(step, exporter)) : steps, source);
   checkExport(model, exporter, planned.outcome, path);
   return planned;
+}
+
+/** Sized without the results: as the untouched model, or, in a format that shrinks, by what the cache stores of them. */
+export function expectedExport(model: Model, plan: Plan, { path, format }: ExportTarget): Writing {
+  const exporter = exporterFor(model, format);
+  const stored = (tensor: ModelTensor): number => {
+    const chain = plan.get(tensor.name)?.chain;
+    return chain ? Math.min(tensor.bytes, resultBytes({ tensor, chain })) : tensor.bytes;
+  };
+  const none: Results = { names: new Set(), get: (name) => ({ core: model.readMatrix(name) }) };
+  return {
+    path,
+    what: 'the export',
+    bytes: exporter.shrinks ? sum(model.tensors, stored) : exporter.bytes(model, none),
+  };
 }
 
 export async function exportSteps(

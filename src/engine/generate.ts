@@ -1,6 +1,7 @@
 // Text from a language model, token by token. There is no key-value cache: each token runs the whole window again.
 import { freemem } from 'node:os';
 import { InputError } from '../base/errors';
+import { memoryLimit } from '../base/memory';
 import { type Monitor, partOf } from '../base/monitor';
 import { Random } from '../base/random';
 import { type InputSpec, TOKEN_INPUT } from '../base/tensor';
@@ -21,14 +22,14 @@ export class HeldWeights {
 
   constructor(
     private readonly cache: Cache,
-    private roomBytes = Math.min(MOST_HELD_BYTES, freemem() / 2),
+    private roomBytes = Math.min(MOST_HELD_BYTES, freemem() / 2, memoryLimit() / 2),
   ) {}
 
   /** Two sets of results on one model share the weights that neither replaces. */
   of(model: Model, results: Replacements): Weights {
     const held = this.held.get(model) ?? new Map<string, Matrix>();
     this.held.set(model, held);
-    return (name) => {
+    const whole: Weights = (name) => {
       const replacement = results.get(name);
       if (typeof replacement === 'object') return replacement;
       const key = JSON.stringify([name, replacement]);
@@ -39,6 +40,7 @@ export class HeldWeights {
       }
       return weight;
     };
+    return Object.assign(whole, { onDisk: weightsOf(model, this.cache, results).onDisk });
   }
 }
 

@@ -5,7 +5,9 @@ import { allocate } from './allocate';
 import type { Outcome } from './order';
 import { solvePasses } from './passes';
 import type { PlannedStep } from './plan';
+import { claimRoom } from './room';
 import { type LayerJob, pendingOf, reportKeyOf, scheduleStep } from './schedule';
+import { storeResult } from './stored';
 import type { Workspace } from './workspace';
 
 /** Of a step's progress, where it allocates. */
@@ -28,7 +30,7 @@ function store({ cache }: Workspace, job: LayerJob, { result, report, curve, war
     state.method = `${before.method},${state.method}`;
     state.seconds += before.seconds;
   }
-  cache.put(key, result());
+  storeResult(cache, key, result());
   cache.put(reportKeyOf(key), { state, warnings } satisfies StoredReport);
   return key;
 }
@@ -43,6 +45,7 @@ export async function runLayerStep(
   const allocated = await allocate(workspace, planned, partOf(monitor, 0, ALLOCATION_SHARE));
   const passes = scheduleStep(workspace, planned, results, allocated);
   const pending = pendingOf(workspace, passes, (job) => isSolved(workspace, job));
+  claimRoom(workspace, pending);
   let stoppedAt: number | undefined;
   const onSolved = (job: LayerJob, outcome: Outcome): void => {
     results.set(job.tensor.name, store(workspace, job, outcome));

@@ -2,6 +2,7 @@
 import type { Monitor } from '../base/monitor';
 import { openCluster } from './cluster/client';
 import { carryOut, type Delivery, type Outcome, type Solver } from './order';
+import { checkPasses } from './room';
 import { flopsOfPasses, type LayerJob, type PendingPass } from './schedule';
 import { gatherFor } from './statistics/for-pass';
 import { loadResult } from './stored';
@@ -94,6 +95,7 @@ export async function solvePasses(
   monitor: Monitor,
 ): Promise<void> {
   if (passes.length === 0) return;
+  checkPasses(workspace, passes);
   const tally = new Tally(monitor, flopsOfSolving(passes, solving.flopsAfter));
   const { cluster } = workspace;
   const solver = cluster ? await openCluster(workspace, cluster, solving, tally.part(0)) : localSolver(workspace);

@@ -1,9 +1,10 @@
 // Lays out a step as passes over the model. Every statistic and result is named by a hash of its causes, which
 // takes no work, so whatever an earlier or interrupted run has cached is simply skipped.
-import { aimingLink, type Chain } from '../methods/chain';
+import type { Chain } from '../methods/chain';
 import type { ModelTensor } from '../models/model';
 import type { Handle } from '../protocol/reports';
 import { keyOf } from './cache';
+import { fitsMemory, isAimed, isWorthKeeping, passBytes } from './footprint';
 import { fingerprintOf } from './open-models';
 import type { PlannedStep } from './plan';
 import { flopsOf } from './solve';
@@ -33,6 +34,8 @@ export interface InputJobs {
 export interface Pass {
   readonly upstream: Handles;
   readonly parts: readonly InputJobs[];
+  /** False if the step's statistics are too large for the cache, which then gets their diagonals alone. */
+  readonly keepsStatistics?: boolean;
 }
 
 export function reportKeyOf(result: Handle): string {
@@ -47,7 +50,7 @@ export function byStage(inputs: readonly Input[]): Input[][] {
 
 /** Also puts the step's results into `results`, where the next step finds them. */
 export function scheduleStep(
-  { model, source }: Workspace,
+  { model, source, onScheduled }: Workspace,
   { step, chain: shared, layers, inputs: mode }: PlannedStep,
   results: Map<string, Handle>,
   allocated?: ReadonlyMap<string, Chain>,
@@ -55,7 +58,7 @@ export function scheduleStep(
   if (step.fromDense || shared.length === 0) for (const { name } of layers) results.delete(name);
   if (shared.length === 0) return [];
 
-  function jobFor(tensor: ModelTensor, statistics?: Handle): LayerJob {
+  function jobFor(tensor: ModelTensor, statistics?: Handle, keptTokens?: number): LayerJob {
     const chain = allocated?.get(tensor.name) ?? shared;
     const previous = results.get(tensor.name);
     const requests = chain.map(({ method, request }) => [method.id, request]);
@@ -70,7 +73,7 @@ export function scheduleStep(
       statistics,
       key,
       keyIfStopped,
-      flops: flopsOf(tensor, chain, statistics !== undefined),
+      flops: flopsOf(tensor, chain, statistics !== undefined, keptTokens),
     };
   }
 
@@ -83,7 +86,9 @@ export function scheduleStep(
     const upstream = mode === 'dense' ? DENSE : new Map(results);
     const parts = together.map((input) => {
       const statistics = source.handleOf(input, upstream);
-      return { input, statistics, jobs: input.layers.map((layer) => jobFor(layer, statistics)) };
+      onScheduled?.(statistics, input, upstream);
+      const { keptTokens } = source.sizeOf(input);
+      return { input, statistics, jobs: input.layers.map((layer) => jobFor(layer, statistics, keptTokens)) };
     });
     passes.push({ upstream, parts });
   }
@@ -95,26 +100,36 @@ export interface PendingPass extends Pass {
   readonly gatherFlops: number;
 }
 
+/** A pass that would not fit the memory becomes one for each of its inputs. Its block then runs several times. */
+function fitted(workspace: Workspace, pass: Pass): Pass[] {
+  if (pass.parts.length < 2 || fitsMemory(passBytes(workspace, pass))) return [pass];
+  return pass.parts.map((part) => ({ ...pass, parts: [part] }));
+}
+
 /** The passes without the jobs that `isDone`. */
 export function pendingOf(
-  { cache, source }: Workspace,
+  workspace: Workspace,
   passes: readonly Pass[],
   isDone: (job: LayerJob) => boolean,
 ): PendingPass[] {
-  let stage = 0;
-  return passes.flatMap(({ upstream, parts: all }) => {
+  const { cache, source } = workspace;
+  const undone = passes.flatMap(({ upstream, parts: all }) => {
     const parts = all
       .map((part) => ({ ...part, jobs: part.jobs.filter((job) => !isDone(job)) }))
       .filter(({ jobs }) => jobs.length > 0);
-    if (parts.length === 0) return [];
-    const aimed = aimingLink(parts[0].jobs[0].chain) !== undefined;
+    return parts.length === 0 ? [] : fitted(workspace, { upstream, parts });
+  });
+  const keepsStatistics = undone.length > 0 && isWorthKeeping(workspace, passes);
+  let stage = 0;
+  return undone.map(({ upstream, parts }) => {
+    const aimed = isAimed({ upstream, parts });
     const missing = parts.flatMap(({ input, statistics }) =>
       input && statistics && (aimed || !cache.has(statistics)) ? [input] : [],
     );
-    if (missing.length === 0) return [{ upstream, parts, gatherFlops: 0 }];
-    const gatherFlops = (aimed ? 2 : 1) * source.cost(missing, stage);
+    if (missing.length === 0) return { upstream, parts, keepsStatistics, gatherFlops: 0 };
+    const gatherFlops = (aimed ? 2 : 1) * source.cost(missing, Math.min(stage, missing[0].stage));
     stage = missing[0].stage + (upstream === DENSE ? 1 : 0);
-    return [{ upstream, parts, gatherFlops }];
+    return { upstream, parts, keepsStatistics, gatherFlops };
   });
 }
 

@@ -1,4 +1,5 @@
 // One layer: run the chain, score the result, and report.
+import { collectBefore } from '../base/memory';
 import { type Monitor, partOf } from '../base/monitor';
 import { groupOfRows, type Matrix } from '../linalg/matrix';
 import { type Chain, costOf, needOf, runChain } from '../methods/chain';
@@ -36,17 +37,18 @@ export interface Solved {
 }
 
 /** The flops of solving and scoring, with an allowance for reading and storing each weight. */
-export function flopsOf(tensor: ModelTensor, chain: Chain, scoredByGram: boolean): number {
+export function flopsOf(tensor: ModelTensor, chain: Chain, scoredByGram: boolean, keptTokens?: number): number {
   const { rows, cols } = tensor;
-  return FLOPS_PER_LAYER + costOf(chain, shapeOf(tensor)).flops + rows * cols * (2000 + (scoredByGram ? 4 * cols : 0));
+  const scoring = scoredByGram ? 4 * (keptTokens ?? cols) : 0;
+  return FLOPS_PER_LAYER + costOf(chain, shapeOf(tensor)).flops + rows * cols * (2000 + scoring);
 }
 
 function warnAbout(statistics: readonly Statistics[], chain: Chain, monitor: Monitor): void {
   if (statistics.some((group) => deadInputs(group).length > 0)) {
     monitor.warn('Some inputs were zero on all of the calibration data, so it says nothing about their weights.');
   }
-  const [{ data, gram }] = statistics;
-  if (needOf(chain) === 'gram' && data.tokens !== undefined && data.tokens < gram.cols) {
+  const [{ data, diagonal }] = statistics;
+  if (needOf(chain) === 'gram' && data.tokens !== undefined && data.tokens < diagonal.length) {
     monitor.warn('There are fewer calibration tokens than inputs, so the Gram matrix is singular. Use more samples.');
   }
 }
@@ -61,6 +63,7 @@ export function solveLayer(
   { tensor, chain, previous, statistics, aims }: LayerTask,
   outer: Monitor,
 ): Solved {
+  collectBefore(4 * tensor.rows * tensor.cols);
   const weight = readWeight(model, tensor.name);
   const warnings = new Set<string>();
   let curve: [number, number][] = [];
@@ -89,6 +92,7 @@ export function solveLayer(
   });
   const result = joinGroups(solutions.map((solution) => solution.result));
   const seconds = (performance.now() - started) / 1000;
+  collectBefore(weight.data.byteLength);
 
   const report: LayerReport = {
     ...reportOn(tensor, weight, result, statistics),
@@ -109,11 +113,7 @@ export function reportOn(
   return {
     name: tensor.name,
     sparsity: sparsityOf(result),
-    error: layerError(
-      weight,
-      denseOf(result),
-      statistics?.map(({ gram }) => gram),
-    ),
+    error: layerError(weight, denseOf(result), statistics),
     errorKind: statistics ? 'output' : 'weight',
     bitsPerWeight: bitsPerWeight(result, valueBitsOf(tensor)),
     parts: partsOf(result),

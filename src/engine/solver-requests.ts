@@ -9,14 +9,16 @@ import { compareHandlers } from './compare/requests';
 import { diffModels } from './diff';
 import { estimateSteps } from './estimate';
 import { evaluate } from './evaluate';
-import { exportChoices, exportSteps, planExport } from './exporting';
+import { expectedExport, exportChoices, exportSteps, planExport } from './exporting';
 import type { OpenModels } from './open-models';
 import { planSteps } from './plan';
 import { monitorOf } from './progress';
 import { validated } from './recipe-file';
+import { outlastingLosses, restoreEntry } from './restore';
 import { selectLayers } from './selection';
 import { measureSensitivity } from './sensitivity';
 import type { Call, Handlers } from './serve';
+import { discardSpills } from './states';
 import { cachedDenseStatistics, calibrate, prepareSource, withLayersOnTheWay } from './statistics/cached';
 import { writeStatistics } from './statistics/write';
 import { Warnings } from './warnings';
@@ -31,12 +33,16 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
     work: (workspace: Workspace, monitor: Monitor) => Promise<Result>,
   ): Promise<Result & { warnings: string[] }> {
     const warnings = new Warnings();
-    const workspace = await openWorkspace(models, cache, validated(recipeSchema, recipe, 'The recipe'));
+    const checked = validated(recipeSchema, recipe, 'The recipe');
     try {
-      const monitor = monitorOf(call, warnings);
-      onProviderFallback(monitor.warn);
-      return { ...(await work({ ...workspace, cluster: call.cluster }, monitor)), warnings: warnings.list() };
+      return await outlastingLosses(cache, async () => {
+        const workspace = await openWorkspace(models, cache, checked);
+        const monitor = monitorOf(call, warnings);
+        onProviderFallback(monitor.warn);
+        return { ...(await work({ ...workspace, cluster: call.cluster }, monitor)), warnings: warnings.list() };
+      });
     } finally {
+      discardSpills();
       cache.trim();
     }
   }
@@ -53,10 +59,16 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
 
     estimate: ({ recipe, target }, call) =>
       working(recipe, call, (workspace, monitor) => {
-        const { steps } = target
+        const { steps, outcome } = target
           ? planExport(workspace, recipe.steps, target)
           : planSteps(workspace.model, recipe.steps, workspace.source);
-        return estimateSteps(workspace, steps, monitor);
+        return estimateSteps(workspace, steps, monitor, target && expectedExport(workspace.model, outcome, target));
+      }),
+
+    restore: ({ recipe, handle }, call) =>
+      working(recipe, call, async (workspace, monitor) => {
+        await restoreEntry(workspace, recipe.steps, handle, monitor);
+        return {};
       }),
 
     calibrate: ({ recipe, layers, cachedOnly }, call) =>

@@ -4,6 +4,7 @@ import type { Samples } from '../data/samples';
 import type { Matrix } from '../linalg/matrix';
 import type { Model } from '../models/model';
 import type { Cache } from './cache';
+import { States } from './states';
 import { type Replacements, weightsOf } from './weights';
 
 /** Samples `start` to `end` on their way through a network, one block at a time. */
@@ -11,7 +12,7 @@ export class Stream {
   /** The block that the states are about to enter; −1 before the embedding. */
   position = -1;
   /** One for each batch. */
-  states: Tensors[] = [];
+  states: States;
 
   constructor(
     private readonly model: Model,
@@ -19,12 +20,14 @@ export class Stream {
     private readonly samples: Samples,
     private readonly start = 0,
     private readonly end = samples.count,
-  ) {}
+  ) {
+    this.states = new States(cache.folder);
+  }
 
   /** A stream that goes on from here by itself. */
   fork(): Stream {
     const fork = new Stream(this.model, this.cache, this.samples, this.start, this.end);
-    return Object.assign(fork, { position: this.position, states: [...this.states] });
+    return Object.assign(fork, { position: this.position, states: this.states.copy() });
   }
 
   async advanceTo(block: number, results: Replacements, monitor: Monitor): Promise<void> {
@@ -32,9 +35,9 @@ export class Stream {
     if (this.position < 0 || this.position > block) {
       const weights = weightsOf(this.model, this.cache, results);
       const size = network.batchSize(this.samples.length);
-      this.states = [];
       for (let first = this.start; first < this.end; first += size) {
-        this.states.push(await network.embed(this.samples.batch(first, Math.min(first + size, this.end)), weights));
+        const state = await network.embed(this.samples.batch(first, Math.min(first + size, this.end)), weights);
+        this.states.set((first - this.start) / size, state);
       }
       this.position = 0;
     }
@@ -43,7 +46,7 @@ export class Stream {
       for (const [index, state] of this.states.entries()) {
         monitor.progress((this.position - from + index / this.states.length) / (block - from));
         const output = await network.runBlock(this.position, state, weights, { taps: [], advance: true });
-        this.states[index] = output.state as Tensors;
+        this.states.set(index, output.state as Tensors);
       }
     }
   }

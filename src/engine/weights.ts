@@ -1,4 +1,6 @@
 import { InputError } from '../base/errors';
+import { entryOf } from '../base/memoized';
+import { collectBefore, mostHeld } from '../base/memory';
 import { countNonFinite } from '../linalg/elementwise';
 import type { Matrix } from '../linalg/matrix';
 import { denseOf } from '../methods/result';
@@ -16,8 +18,8 @@ export type Replacements = ReadonlyMap<string, Handle | Matrix>;
 
 export const DENSE: Handles = new Map();
 
-export function readWeight(model: Pick<Model, 'readMatrix'>, name: string): Matrix {
-  const weight = model.readMatrix(name);
+export function readWeight(model: Pick<Model, 'readMatrix'>, name: string, start?: number, end?: number): Matrix {
+  const weight = model.readMatrix(name, start, end);
   const broken = countNonFinite(weight);
   if (broken === 0) return weight;
   throw new InputError(
@@ -28,11 +30,19 @@ export function readWeight(model: Pick<Model, 'readMatrix'>, name: string): Matr
 /** The model's weights with `results` in place. It keeps what it has read, so make a new one for each block. */
 export function weightsOf(model: Model, cache: Cache, results: Replacements): Weights {
   const read = new Map<string, Matrix>();
-  return (name) => {
+  const bytesOf = (name: string): number => 4 * model.tensor(name).rows * model.tensor(name).cols;
+  const whole = (name: string): Matrix => {
     const handle = results.get(name);
     if (typeof handle === 'object') return handle;
-    const weight = read.get(name) ?? (handle ? denseOf(loadResult(cache, handle)) : readWeight(model, name));
-    read.set(name, weight);
-    return weight;
+    return entryOf(read, name, () => {
+      collectBefore(bytesOf(name));
+      return handle ? denseOf(loadResult(cache, handle)) : readWeight(model, name);
+    });
   };
+  const onDisk: Weights['onDisk'] = (name) => {
+    const { rows, cols, transposed } = model.tensor(name);
+    if (results.has(name) || transposed || bytesOf(name) <= mostHeld()) return undefined;
+    return { rows, cols, read: (start, end) => readWeight(model, name, start, end) };
+  };
+  return Object.assign(whole, { onDisk });
 }

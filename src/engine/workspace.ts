@@ -1,12 +1,14 @@
 import { InputError } from '../base/errors';
 import type { Model } from '../models/model';
 import type { Calibration, Recipe } from '../protocol/recipe';
+import type { Handle } from '../protocol/reports';
 import type { ClusterSettings } from '../protocol/requests';
 import type { Cache } from './cache';
 import type { OpenModels } from './open-models';
 import { Calibrator } from './statistics/calibrator';
 import { StatisticsFile } from './statistics/file';
-import type { StatisticsSource } from './statistics/source';
+import type { Input, StatisticsSource } from './statistics/source';
+import type { Handles } from './weights';
 
 /** What one request works on. */
 export interface Workspace {
@@ -14,6 +16,8 @@ export interface Workspace {
   readonly cache: Cache;
   readonly calibration: Calibration;
   readonly source: StatisticsSource;
+  /** Is told where each statistic of a layer-wise step comes from, whether it is cached or not. */
+  onScheduled?(statistics: Handle, input: Input, upstream: Handles): void;
   /** Solves the layers, if given. */
   readonly cluster?: ClusterSettings;
 }

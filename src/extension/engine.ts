@@ -1,4 +1,5 @@
 import * as vscode from 'vscode';
+import type { CacheRequests } from '../protocol/cache';
 import type { MethodInfo } from '../protocol/reports';
 import type { DocumentRequests, EngineSettings } from '../protocol/requests';
 import type { ViewRequests } from '../protocol/views';
@@ -12,7 +13,7 @@ export function setting<Value>(name: string): Value {
 /** The two workers: one solves, and the other keeps serving tiles meanwhile. */
 export class Engine {
   readonly solver: Solver;
-  readonly viewer: WorkerClient<DocumentRequests & ViewRequests>;
+  readonly viewer: WorkerClient<CacheRequests & DocumentRequests & ViewRequests>;
   private methodList?: Promise<MethodInfo[]>;
 
   constructor(context: vscode.ExtensionContext) {
@@ -20,6 +21,7 @@ export class Engine {
     const settings: EngineSettings = {
       cache: setting<string>('cacheFolder') || undefined,
       cacheLimitBytes: setting<number>('cacheLimitGB') * 1e9,
+      maxMemoryBytes: setting<number>('maxMemoryGB') * 1e9 || undefined,
       threads: setting<number>('threads') || undefined,
       provider: setting('executionProvider'),
     };

@@ -1,5 +1,6 @@
 // Tensors that lie row-major in one run of bytes of a file, as in safetensors and GGUF.
 import { InputError } from '../base/errors';
+import { LARGEST_ALLOCATION } from '../base/memory';
 import { didYouMean } from '../base/suggest';
 import { decodeInto } from '../linalg/codec';
 import type { Checkpoint, StoredTensor, TensorInfo } from './checkpoint';
@@ -15,9 +16,6 @@ export interface TensorSource extends Omit<TensorInfo, 'decodable'> {
   /** Fills `values` with indices `start` to `end` of the first dimension. */
   read(values: Float32Array, start: number, end: number): void;
 }
-
-/** Electron cannot allocate 2 GiB or more at once. */
-const MOST_VALUES = 2 ** 29 - 2 ** 20;
 
 const scratch = new Uint8Array(CHUNK_BYTES);
 
@@ -118,7 +116,7 @@ export function tensorAccess(
       const end = stop ?? rows;
       if (!(start >= 0 && start <= end && end <= rows)) throw new RangeError(`${name} has no rows ${start} to ${end}.`);
       const count = (end - start) * countOf(rest);
-      if (count > MOST_VALUES)
+      if (4 * count > LARGEST_ALLOCATION)
         throw new InputError(`${name} is too large to hold in memory at once: it needs 2 GiB or more.`);
       const values = new Float32Array(count);
       if (count > 0) source.read(values, start, end);

@@ -1,4 +1,5 @@
 // Tensors that are strided views of a region of a file, as in NumPy and PyTorch.
+import { LARGEST_ALLOCATION } from '../base/memory';
 import { decodeInto } from '../linalg/codec';
 import type { Checkpoint } from './checkpoint';
 import type { InputFile } from './input-file';
@@ -53,6 +54,8 @@ export function faultOfView(view: View): string | undefined {
   if (view.start + spanBytes(view) > view.region.size) {
     return `${view.region.file.path} is truncated, and the data lies past its end`;
   }
+  if (spanBytes(view) > LARGEST_ALLOCATION && (view.bigEndian || !isRowMajor(view)))
+    return 'a tensor of 2 GiB or more must be stored contiguously, in little-endian order';
   return countOf(view.shape) > spanOf(view) + MOST_REPEATED_VALUES ? 'its strides repeat too many values' : undefined;
 }
 

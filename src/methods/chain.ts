@@ -152,6 +152,7 @@ export function costOf(chain: Chain, layer: LayerShape): Cost {
   return {
     flops: costs.reduce((sum, cost) => sum + cost.flops, 0),
     bytes: Math.max(...costs.map((cost) => cost.bytes)),
+    inFloat64: costs.some((cost) => cost.inFloat64),
   };
 }
 

@@ -95,5 +95,6 @@ export function greedyCost({ rows, cols }: Shape): Cost {
   return {
     flops: rows * cols ** 2 * (0.7 * cols + 300) + 4 * cols ** 3,
     bytes: (36 + 8 * threadCount()) * cols ** 2 + 22 * rows * cols,
+    inFloat64: true,
   };
 }

@@ -58,6 +58,8 @@ export interface Cost {
   /** In float32 GEMM flops that take as long. */
   readonly flops: number;
   readonly bytes: number;
+  /** True if it holds H or the weight in float64, which halves the largest layer that it can take. */
+  readonly inFloat64?: boolean;
 }
 
 /** A method declares itself; menus, flags, recipe validation and the docs table come from this. */

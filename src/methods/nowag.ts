@@ -17,17 +17,20 @@ export interface Normalization {
 const normsOf = (squares: Float64Array): Float64Array => squares.map((sum) => Math.sqrt(sum) + EPSILON);
 const reciprocals = (norms: Float64Array): Float64Array => norms.map((norm) => 1 / norm);
 
-/** Divides the columns by their norms, and then the rows of the result by theirs. */
-export function nowagNormalization(weight: Matrix): Normalization {
-  const columnNorms = normsOf(columnSquares(weight));
+/**
+ * Divides the columns by their norms, and then the rows of the result by theirs. With the `squares` of a whole layer's
+ * columns, `weight` may be some of its rows.
+ */
+export function nowagNormalization(weight: Matrix, squares = columnSquares(weight)): Normalization {
+  const columnNorms = normsOf(squares);
   const normalized = scaleColumnsInPlace(copyOf(weight), reciprocals(columnNorms));
   const rowNorms = normsOf(rowDots(normalized, normalized));
   return { normalized: scaleRowsInPlace(normalized, reciprocals(rowNorms)), rowNorms, columnNorms };
 }
 
 /** W̄_ij² · H_jj */
-export function nowagImportance(weight: Matrix, diagonal: Float64Array): Matrix {
-  const { normalized } = nowagNormalization(weight);
+export function nowagImportance(weight: Matrix, diagonal: Float64Array, squares?: Float64Array): Matrix {
+  const { normalized } = nowagNormalization(weight, squares);
   for (let i = 0; i < normalized.data.length; i++) normalized.data[i] *= normalized.data[i];
   return scaleColumnsInPlace(normalized, diagonal);
 }

@@ -129,7 +129,11 @@ export const optima = defineMethod({
       direct: rows * (cols ** 3 / 8 + 200 * cols ** 2),
       adam: ADAM_RATES.length * ((iterations ?? DEFAULT_STEPS.adam) + 1) * product,
     };
-    return { flops: flops[solver] + 4 * product, bytes: 12 * cols ** 2 + 32 * rows * cols };
+    return {
+      flops: flops[solver] + 4 * product,
+      bytes: 12 * cols ** 2 + 32 * rows * cols,
+      inFloat64: solver === 'direct',
+    };
   },
   run(job) {
     const { previous, weight, statistics } = job;

@@ -206,6 +206,7 @@ export const osscar = defineMethod({
     return {
       flops: solve * (1 + rounds) + removed * cols * (25 * rows + 6 * removed),
       bytes: 40 * cols ** 2 + 28 * rows * cols,
+      inFloat64: true,
     };
   },
   run(job) {

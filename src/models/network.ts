@@ -1,8 +1,17 @@
 import type { InputSpec, Tensors } from '../base/tensor';
-import type { Matrix } from '../linalg/matrix';
+import type { Matrix, Shape } from '../linalg/matrix';
+
+/** A matrix that is too large to hold, and is read by rows: `start` to `end` (exclusive). */
+export interface StoredRows extends Shape {
+  read(start: number, end: number): Matrix;
+}
 
 /** Gives a tensor as [out, in], dense or compressed. The network does not change what it is given. */
-export type Weights = (name: string) => Matrix;
+export interface Weights {
+  (name: string): Matrix;
+  /** Gives the embedding or the head by rows, if it is better left on disk. */
+  onDisk?(name: string): StoredRows | undefined;
+}
 
 /** An input that one or more layers read, as q, k and v read one. */
 export interface Tap {

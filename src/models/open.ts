@@ -4,7 +4,8 @@ import type { Checkpoint } from '../formats/checkpoint';
 import { CONFIG_FILE } from '../formats/model-folder';
 import { isOnnx } from '../formats/onnx/read';
 import { openCheckpoint } from '../formats/open';
-import { copyOf, type Matrix, rowsOf } from '../linalg/matrix';
+import { transpose } from '../linalg/dense';
+import { copyOf, type Matrix, rowsOf, zeros } from '../linalg/matrix';
 import { architectureOf } from './families/table';
 import { interpret } from './meaning';
 import type { Model, ModelTensor } from './model';
@@ -13,11 +14,27 @@ import { OnnxNetwork } from './onnx/network';
 import { fromStoredOrder } from './order';
 import { TransformerNetwork } from './transformer/network';
 
+const VALUES_PER_READ = 1 << 22;
+
+/** Rows of a matrix that is stored [in, out]. All of it is read, a little at a time. */
+function readColumns(checkpoint: Checkpoint, { name, rows, cols }: ModelTensor, start: number, end: number): Matrix {
+  const stored = zeros(cols, end - start);
+  const step = Math.ceil(VALUES_PER_READ / rows);
+  for (let first = 0; first < cols; first += step) {
+    const values = checkpoint.readFloats(name, first, Math.min(first + step, cols));
+    for (let i = 0; i * rows < values.length; i++)
+      stored.data.set(values.subarray(i * rows + start, i * rows + end), (first + i) * stored.cols);
+  }
+  return transpose(stored);
+}
+
 function readRows(checkpoint: Checkpoint, tensor: ModelTensor, start: number, end: number): Matrix {
   const { name, shape, rows, cols, transposed, order } = tensor;
   if (!order && !transposed && shape.length > 1 && shape[0] === rows) {
     return { rows: end - start, cols, data: checkpoint.readFloats(name, start, end) };
   }
+  if (transposed && !order && shape.length === 2 && end - start < rows)
+    return readColumns(checkpoint, tensor, start, end);
   if (order || transposed || shape.length < 2 || rows === 0 || rows % shape[0] !== 0) {
     const whole = fromStoredOrder(tensor, checkpoint.readFloats(name));
     return end - start === rows ? whole : copyOf(rowsOf(whole, start, end));

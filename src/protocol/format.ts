@@ -1,6 +1,6 @@
 // Figures in words, the same on the command line and in the editor.
 import type { Step } from './recipe';
-import type { LayerReport, Quality, TensorDiff, TensorSummary } from './reports';
+import type { Estimate, LayerReport, Quality, TensorDiff, TensorSummary } from './reports';
 
 export function formatBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(bytes, 1)) / 3));
@@ -10,6 +10,14 @@ export function formatBytes(bytes: number): string {
 export function formatDuration(seconds: number): string {
   if (seconds < 90) return `${Math.max(1, Math.round(seconds))} s`;
   return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+}
+
+export function formatCost({
+  seconds,
+  bytes,
+  diskBytes = 0,
+}: Pick<Estimate, 'seconds' | 'bytes' | 'diskBytes'>): string {
+  return `about ${formatDuration(seconds)}, ${formatBytes(bytes)} of memory and ${formatBytes(diskBytes)} of disk`;
 }
 
 export function formatPercent(fraction: number): string {

@@ -138,6 +138,8 @@ export interface Estimate {
   seconds: number;
   /** Peak memory. */
   bytes: number;
+  /** What the cache and the export will take. */
+  diskBytes?: number;
   layers: number;
   warnings: string[];
 }

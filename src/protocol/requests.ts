@@ -21,6 +21,8 @@ export interface EngineSettings {
   /** The folder for statistics and results; the user's cache folder if absent. */
   cache?: string;
   cacheLimitBytes?: number;
+  /** By default, three quarters of the machine's memory. */
+  maxMemoryBytes?: number;
   threads?: number;
   /** The ONNX Runtime execution provider that runs models. Solvers always run on the CPU. */
   provider?: (typeof PROVIDERS)[number];
@@ -53,6 +55,8 @@ export interface SolverRequests extends CompareRequests {
   apply: { params: { recipe: Recipe; seenSteps?: number }; result: ModelState };
   /** The cost of the steps that are not cached. Refuses what `apply`, or `export` to the target, would. */
   estimate: { params: { recipe: Recipe; target?: ExportTarget }; result: Estimate };
+  /** Computes again a result or a statistic of the recipe that a view did not find in the cache. */
+  restore: { params: { recipe: Recipe; handle: string }; result: { warnings: string[] } };
   /** The dense model's statistics, at least for `layers` (all if absent). Returns every one that is cached. */
   calibrate: {
     params: { recipe: Recipe; layers?: string[]; cachedOnly?: boolean };

@@ -99,7 +99,7 @@ describe('the cache', () => {
     const small = join(folder, 'small');
     const keys = [0, 1, 2].map((age) => keyOf(age));
     for (const [age, key] of keys.entries()) {
-      new Cache(small).put(key, new Uint8Array(1000));
+      new Cache(small).put(key, new Uint8Array(1000).fill(255));
       utimesSync(join(small, key), 1000 - age, 1000 - age);
     }
     writeFileSync(join(small, 'notes.txt'), 'x'.repeat(5000));

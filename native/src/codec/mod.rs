@@ -2,7 +2,7 @@
 
 mod blocks;
 pub mod fields;
-mod floats;
+pub mod floats;
 mod k_quants;
 
 use crate::args::{In, Out};

@@ -1,7 +1,7 @@
 // `compress` and `run` differ only in where the recipe comes from.
 import { resolve } from 'node:path';
 import { type Command, Option } from 'commander';
-import { formatBytes, formatDuration, formatFigure, formatPercent } from '../../protocol/format';
+import { formatCost, formatFigure, formatPercent } from '../../protocol/format';
 import { type Recipe, type Step, stepSchema } from '../../protocol/recipe';
 import type { LayerReport } from '../../protocol/reports';
 import { addClusterFlags } from '../cluster-flags';
@@ -30,8 +30,9 @@ type CompressFlags = TargetFlags &
   StepFlags &
   Pick<Step, 'allocate' | 'inputs' | 'revertIfWorse'> & { method: string[] };
 
-/** A run that is expected to take longer says so first. */
+/** A run that is expected to take more says so first. */
 const LONG_RUN_SECONDS = 10;
+const LARGE_RUN_BYTES = 1e9;
 
 function describe(layers: readonly LayerReport[], out: string): string {
   const rows = layers.map((layer) => [
@@ -51,9 +52,9 @@ async function runRecipe(ask: Ask, recipe: Recipe, flags: TargetFlags, solveOnGr
   const { out: path, format } = flags;
   const report = flags.report && { recipe, path: flags.report, exported: { path, format, solveOnGrid } };
   if (report) await ask('report', { ...report, checkOnly: true });
-  const { seconds, bytes } = await ask('estimate', { recipe, target: { path, format, solveOnGrid } });
-  if (seconds > LONG_RUN_SECONDS)
-    console.error(`This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory.`);
+  const estimate = await ask('estimate', { recipe, target: { path, format, solveOnGrid } });
+  if (estimate.seconds > LONG_RUN_SECONDS || estimate.bytes > LARGE_RUN_BYTES)
+    console.error(`This takes ${formatCost(estimate)}.`);
   const result = await ask('export', { recipe, target: { path, format, solveOnGrid } });
   if (report) await ask('report', report);
   print(flags, result, () => describe(result.layers, path));

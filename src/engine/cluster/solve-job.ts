@@ -61,7 +61,8 @@ export function jobHandlers(): Handlers<JobRequests> {
       const previous = job.previous ? folder.read<Compressed>(job.previous) : undefined;
       if (previous) checkShape('earlier result', previous.core, rows, cols);
       const gathered = gatheredFor(job, folder);
-      for (const { gram } of gathered.statistics ?? []) checkShape('Gram matrix', gram, cols, cols);
+      for (const { data } of gathered.statistics ?? [])
+        checkShape('Gram matrix', data.inputs ?? data.gram, data.inputs?.rows ?? cols, cols);
 
       const task = { tensor: { ...job.tensor, role: job.tensor.role as Role }, chain, previous, ...gathered };
       const monitor = monitorOf(call, new Warnings());

@@ -163,6 +163,7 @@ function refuse(model: Model, plan: Plan): string | undefined {
 
 export const compressedTensors: Exporter = {
   id: 'compressed-tensors',
+  shrinks: true,
   title: 'compressed-tensors, 4 or 8 bits',
   loadedBy: 'Transformers with compressed-tensors',
   caveat: 'Codes take 4 or 8 bits each, pruned ones too, and layers that are not quantized stay dense.',

@@ -1,15 +1,18 @@
-import { existsSync, mkdtempSync, realpathSync, rmSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { existsSync, mkdirSync, realpathSync, rmSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
 import { writeAtomically } from '../../base/atomic';
 import { explainFileError, InputError } from '../../base/errors';
+import { removeLeftovers, unfinishedEnding } from '../../base/leftovers';
 import type { Monitor } from '../../base/monitor';
 import type { Model } from '../../models/model';
 import type { Exporter, Plan, Results } from './exporter';
-import { checkTarget, mergeInto } from './target';
+import { checkTarget, FRESH, mergeInto, settleMerge } from './target';
 
-/** The path to write, with links followed. */
+/** The path to write, with links followed. What a killed export left there is cleared away first. */
 function checkedPath(model: Model, exporter: Exporter, path: string): string {
   if (path === '') throw new InputError('The export needs a path.');
+  removeLeftovers(dirname(resolve(path)));
+  removeLeftovers(path, settleMerge);
   try {
     checkTarget(model.checkpoint, resolve(path), exporter.extension(model) === '');
     return existsSync(path) ? realpathSync(path) : resolve(path);
@@ -28,10 +31,11 @@ export function checkExport(model: Model, exporter: Exporter, plan: Plan, path: 
 async function writeIntoFolder(folder: string, write: (path: string) => Promise<void>): Promise<void> {
   try {
     // Inside the folder, so that the moves stay on one disk even if it is a mount point.
-    const staging = mkdtempSync(join(folder, '.export-'));
+    const staging = join(folder, `.export${unfinishedEnding()}`);
+    mkdirSync(staging);
     try {
-      await write(join(staging, 'new'));
-      mergeInto(folder, join(staging, 'new'), join(staging, 'old'));
+      await write(join(staging, FRESH));
+      mergeInto(folder, staging);
     } finally {
       rmSync(staging, { recursive: true, force: true });
     }

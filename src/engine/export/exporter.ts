@@ -26,6 +26,8 @@ export interface Exporter {
   readonly loadedBy: string;
   /** What the format loses or cannot hold, as a sentence. */
   readonly caveat: string;
+  /** True if a result takes less in it than its dense equivalent does. */
+  readonly shrinks?: boolean;
   /** Defaults that make a step's quantizer solve directly on this format's grid. */
   readonly gridDefaults?: Pick<Step, 'bits' | 'groupSize' | 'options'>;
   /** The extension, with its dot, of the file that it writes for this model; empty for a folder. */

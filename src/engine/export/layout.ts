@@ -1,11 +1,12 @@
 // An exporter lays out files whose sizes are known and whose bytes come on demand; sizing and writing follow from that.
-import { mkdir, writeFile } from 'node:fs/promises';
+import { mkdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { type Monitor, silentMonitor } from '../../base/monitor';
-import type { OutputFile } from '../../formats/output';
+import { type OutputFile, writeOutputFile } from '../../formats/output';
 import { someOf } from '../../formats/stored';
 import type { Compressed } from '../../methods/result';
 import type { Model } from '../../models/model';
+import { checkDisk } from '../room';
 import type { Exporter, Results } from './exporter';
 
 /** Files by their path in the folder. */
@@ -27,8 +28,9 @@ function sizeOf(files: readonly [string, OutputFile][]): number {
   return files.reduce((sum, [, file]) => sum + file.bytes, 0);
 }
 
-async function writeFiles(files: readonly [string, OutputFile][], path: string, monitor: Monitor): Promise<void> {
+function writeFiles(files: readonly [string, OutputFile][], path: string, monitor: Monitor): void {
   const total = sizeOf(files);
+  checkDisk([{ path: dirname(path), bytes: total, what: 'the export' }]);
   let done = 0;
   function* reported(file: OutputFile): Generator<Uint8Array> {
     for (const chunk of file.chunks()) {
@@ -38,8 +40,8 @@ async function writeFiles(files: readonly [string, OutputFile][], path: string, 
     }
   }
   for (const [name, file] of files) {
-    await mkdir(dirname(join(path, name)), { recursive: true });
-    await writeFile(join(path, name), reported(file));
+    mkdirSync(dirname(join(path, name)), { recursive: true });
+    writeOutputFile(join(path, name), { bytes: file.bytes, chunks: () => reported(file) });
   }
 }
 
@@ -65,7 +67,7 @@ export function laidOutBy(layOut: (job: ExportJob) => OutputFile | OutputFolder)
         warn: (message) => monitor.warn(message),
       });
       layingOut = false;
-      await writeFiles(filesOf(output), path, monitor);
+      writeFiles(filesOf(output), path, monitor);
       for (const [sentence, tensors] of notes) monitor.warn(`${sentence}: ${someOf([...tensors])}.`);
     },
   };

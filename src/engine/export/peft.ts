@@ -76,6 +76,7 @@ function refuse(model: Model, plan: Plan): string | undefined {
 
 export const peft: Exporter = {
   id: 'peft',
+  shrinks: true,
   title: 'Sparse base with a PEFT adapter',
   loadedBy: 'Transformers for the folder, then PEFT for its adapter subfolder',
   caveat:

@@ -62,7 +62,9 @@ function keepsOrder({ source, transposed, rowOrder, shift }: Placement): boolean
 function* valuesOf(job: ExportJob, placement: Placement): Generator<Float32Array> {
   const { name, shape, rows, cols } = placement.source;
   if (job.results.names.has(name) || !keepsOrder(placement) || shape.length < 2 || rows * cols <= VALUES_PER_CHUNK) {
-    yield placed(placement, currentMatrix(job, name));
+    const values = placed(placement, currentMatrix(job, name));
+    for (let start = 0; start < values.length; start += VALUES_PER_CHUNK)
+      yield values.subarray(start, start + VALUES_PER_CHUNK);
     return;
   }
   const step = Math.ceil(VALUES_PER_CHUNK / ((rows * cols) / shape[0]));

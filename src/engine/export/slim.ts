@@ -160,6 +160,7 @@ function refuse(model: Model, plan: Plan): string | undefined {
 
 export const safetensorsSlim: Exporter = {
   id: 'safetensors-slim',
+  shrinks: true,
   title: 'safetensors, with neurons and heads taken out',
   loadedBy: 'Transformers',
   caveat: 'All blocks keep one size, that of the block which lost least; other zeros save nothing.',

@@ -89,24 +89,41 @@ function filesUnder(folder: string, depth: number, root = folder): string[] {
   });
 }
 
+/** The folders of a staging folder: the export, the same once it is being moved in, and the files that it replaces. */
+export const FRESH = 'new';
+const [ENTERING, ASIDE] = ['entering', 'old'];
+
+function move(from: string, to: string): void {
+  mkdirSync(dirname(to), { recursive: true });
+  renameSync(from, to);
+}
+
+/** Leaves the folder in which a merge was killed with one whole export: the new one if it had begun to enter. */
+export function settleMerge(staging: string): void {
+  const source = [ENTERING, ASIDE].map((name) => join(staging, name)).find(existsSync);
+  if (!source) return;
+  for (const name of filesUnder(source, Infinity)) move(join(source, name), join(dirname(staging), name));
+}
+
 /**
- * Moves the files of `fresh` into `folder`, and those that they make obsolete into `aside`. All other files stay.
- * If a move fails, those before it are undone.
+ * Moves the export in `staging` into `folder`, after moving the files that it makes obsolete aside. All other files
+ * stay. If a move fails, those before it are undone.
  */
-export function mergeInto(folder: string, fresh: string, aside: string): void {
+export function mergeInto(folder: string, staging: string): void {
+  const [fresh, entering, aside] = [FRESH, ENTERING, ASIDE].map((name) => join(staging, name));
   const added = filesUnder(fresh, Infinity);
   const adapter = existsSync(join(folder, 'adapter')) ? filesUnder(join(folder, 'adapter'), 0, folder) : [];
   const stale = [...filesUnder(folder, 0), ...adapter].filter((name) => EXPORTED_WEIGHTS.test(name));
   const replaced = added.filter((name) => statSync(join(folder, name), { throwIfNoEntry: false })?.isFile());
   const moves = [
     ...[...new Set([...stale, ...replaced])].map((name) => [join(folder, name), join(aside, name)]),
-    ...added.map((name) => [join(fresh, name), join(folder, name)]),
+    [fresh, entering],
+    ...added.map((name) => [join(entering, name), join(folder, name)]),
   ];
   const done: string[][] = [];
   try {
     for (const [from, to] of moves) {
-      mkdirSync(dirname(to), { recursive: true });
-      renameSync(from, to);
+      move(from, to);
       done.unshift([from, to]);
     }
   } catch (error) {

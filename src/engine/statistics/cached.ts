@@ -3,22 +3,33 @@ import type { Monitor } from '../../base/monitor';
 import { Statistics, type StatisticsData } from '../../methods/statistics';
 import type { ModelTensor } from '../../models/model';
 import type { LayerStatistics } from '../../protocol/reports';
+import { inTurns } from '../footprint';
 import { Shares } from '../progress';
+import { checkGathering } from '../room';
 import { byStage } from '../schedule';
+import { diagonalsKeyOf } from '../stored';
 import { DENSE, type Handles } from '../weights';
 import type { Workspace } from '../workspace';
-import { gramBytesOf, type Input } from './source';
+import type { Input } from './source';
 
+/** Unless they are kept `whole`, only the diagonals are stored. */
 export function storeStatistics(
   { cache, source }: Workspace,
   input: Input,
   results: Handles,
   groups: readonly Statistics[],
+  whole = true,
 ): void {
+  const handle = source.handleOf(input, results);
   cache.put(
-    source.handleOf(input, results),
-    groups.map(({ data }) => data),
+    diagonalsKeyOf(handle),
+    groups.map(({ diagonal }) => diagonal),
   );
+  if (whole)
+    cache.put(
+      handle,
+      groups.map(({ data }) => data),
+    );
 }
 
 /** The statistics of inputs of one stage, gathering and storing those that the cache lacks. */
@@ -27,6 +38,7 @@ export async function statisticsOf(
   inputs: readonly Input[],
   results: Handles,
   monitor: Monitor,
+  keepWhole = true,
 ): Promise<Statistics[][]> {
   const { cache, source } = workspace;
   const found = new Map(
@@ -38,7 +50,7 @@ export async function statisticsOf(
   const missing = inputs.filter((input) => !found.get(input));
   const gathered = missing.length > 0 ? await source.gather(missing, results, monitor) : [];
   for (const [index, input] of missing.entries()) {
-    storeStatistics(workspace, input, results, gathered[index]);
+    storeStatistics(workspace, input, results, gathered[index], keepWhole);
     found.set(input, gathered[index]);
   }
   return [...found.values()] as Statistics[][];
@@ -60,9 +72,13 @@ export function cachedDenseStatistics({ model, cache, source }: Workspace): Laye
 /** Brings the dense model's statistics for `layers` into the cache. */
 export async function calibrate(workspace: Workspace, layers: readonly ModelTensor[], monitor: Monitor): Promise<void> {
   const { cache, source } = workspace;
-  const stages = byStage(source.inputsOf(layers).filter((input) => !cache.has(source.handleOf(input, DENSE))));
+  const missing = source.inputsOf(layers).filter((input) => !cache.has(source.handleOf(input, DENSE)));
+  if (missing.length === 0) return;
+  const stages = byStage(missing).flatMap((inputs) => inTurns(source, inputs));
+  checkGathering(workspace, stages);
   const costs = stages.map(
-    (inputs, index) => 1 + source.cost(inputs, index === 0 ? 0 : stages[index - 1][0].stage + 1),
+    (inputs, index) =>
+      1 + source.cost(inputs, index === 0 ? 0 : Math.min(stages[index - 1][0].stage + 1, inputs[0].stage)),
   );
   const shares = new Shares(
     monitor,
@@ -86,7 +102,7 @@ export function withLayersOnTheWay(
   const passed = source
     .inputsOf(model.tensors.filter(({ compressible }) => compressible))
     .filter(({ stage }) => stage <= last);
-  const fits = passed.reduce((sum, input) => sum + gramBytesOf(input), 0) <= ON_THE_WAY_BYTES;
+  const fits = passed.reduce((sum, input) => sum + source.sizeOf(input).finished, 0) <= ON_THE_WAY_BYTES;
   const others = passed.filter(({ stage }) => fits || stage === last).flatMap((input) => input.layers);
   return [...new Set([...layers, ...others])];
 }

@@ -1,4 +1,5 @@
 // Statistics from running the model on calibration data.
+import { collectBefore } from '../../base/memory';
 import { type Monitor, partOf } from '../../base/monitor';
 import type { Tensors } from '../../base/tensor';
 import type { Samples } from '../../data/samples';
@@ -12,11 +13,14 @@ import { fingerprintOf } from '../open-models';
 import { samplesFor } from '../samples';
 import { Stream } from '../stream';
 import { DENSE, type Handles, weightsOf } from '../weights';
-import type { Aimed, Input, StatisticsSource } from './source';
-import { AimSum, GramSum } from './sums';
+import { KeptInputs } from './kept-inputs';
+import { type Aimed, gramBytesOf, type Input, type InputSize, type RunSize, type StatisticsSource } from './source';
+import { AimSum, CHUNK_TOKENS, GramSum } from './sums';
 
 /** The positions that an image is taken to have at a layer, for estimates alone. */
 const POSITIONS_PER_IMAGE = 256;
+/** Reading a weight for a pass takes as long as this many flops. */
+const FLOPS_PER_READ = 400;
 
 interface Place {
   readonly block: number;
@@ -105,23 +109,51 @@ export class Calibrator implements StatisticsSource {
 
   cost(inputs: readonly Input[], from: number): number {
     const [{ stage }] = inputs;
-    let perToken = inputs.reduce((sum, { layers: [{ cols, groups }] }) => sum + groups * cols * cols, 0);
+    let flops = 0;
+    for (const input of inputs) if (!this.keptTokens(input)) flops += (this.tokens * gramBytesOf(input)) / 4;
     for (const [name, { block }] of this.places) {
       const { rows, cols } = this.model.tensor(name);
-      if (block >= from && block <= stage) perToken += 2 * rows * cols;
+      if (block >= from && block <= stage) flops += rows * cols * (2 * this.tokens + FLOPS_PER_READ);
     }
-    return perToken * this.tokens;
+    return flops;
   }
 
   private get tokens(): number {
     return this.samples.count * (this.samples.length ?? POSITIONS_PER_IMAGE);
   }
 
-  /** One block's weights, and every token's state between blocks. */
-  workingBytes(): number {
-    const layers = [...this.places.keys()].map((name) => this.model.tensor(name));
-    const weights = layers.reduce((sum, { rows, cols }) => sum + rows * cols, 0) / this.model.network().blocks.length;
-    return 4 * (weights + this.tokens * Math.max(...layers.map(({ rows, cols }) => Math.min(rows, cols))));
+  /** A layer of a transformer sees each token once. The choice does not follow the memory limit, so no result does. */
+  private keptTokens({ layers: [{ cols, block }] }: Input): number | undefined {
+    return this.samples.length && block !== undefined && 2 * this.tokens <= cols ? this.tokens : undefined;
+  }
+
+  sizeOf(input: Input): InputSize {
+    const keptTokens = this.keptTokens(input);
+    const [{ groups, cols }] = input.layers;
+    const finished = keptTokens ? 4 * keptTokens * cols : gramBytesOf(input);
+    // A float64 total, and its float32 copy at the end.
+    const inFloat64 = !keptTokens && this.tokens > CHUNK_TOKENS;
+    const gathering = finished * (keptTokens ? 2 : inFloat64 ? 4 : 1);
+    return { keptTokens, finished, gathering, largestArray: (finished / groups) * (inFloat64 ? 2 : 1) };
+  }
+
+  runSize(): RunSize {
+    const network = this.model.network();
+    const blocks = network.blocks.map(() => 0);
+    let [width, widest] = [0, 0];
+    for (const [name, { block }] of this.places) {
+      const { rows, cols } = this.model.tensor(name);
+      blocks[block] += rows * cols;
+      width = Math.max(width, Math.min(rows, cols));
+      widest = Math.max(widest, rows, cols);
+    }
+    const { count, length } = this.samples;
+    const batchTokens = (this.tokens / count) * Math.min(count, network.batchSize(length));
+    return {
+      weights: 4 * Math.max(0, ...blocks),
+      batch: 4 * batchTokens * (3 * widest + 11 * width),
+      states: 4 * this.tokens * width,
+    };
   }
 
   /** Each batch's taps at the inputs' block. `goOn` also moves the stream past the block, which saves a pass. */
@@ -149,17 +181,23 @@ export class Calibrator implements StatisticsSource {
     for (const [index, state] of stream.states.entries()) {
       monitor.progress(approach + ((1 - approach) * index) / stream.states.length);
       const output = await this.model.network().runBlock(stage, state, weights, request);
-      if (goOn) stream.states[index] = output.state as Tensors;
+      if (goOn) stream.states.set(index, output.state as Tensors);
       yield inputs.map(({ id }) => output.tapped.get(id) as Tapped);
     }
     if (goOn) stream.position++;
     track.passed = passedBy(stream.position);
   }
 
+  private sumsFor(inputs: readonly Input[]): (GramSum | KeptInputs)[][] {
+    collectBefore(inputs.reduce((sum, input) => sum + this.sizeOf(input).gathering, 0));
+    return inputs.map((input) => perGroup<GramSum | KeptInputs>(input, this.keptTokens(input) ? KeptInputs : GramSum));
+  }
+
   async gather(inputs: readonly Input[], results: Handles, monitor: Monitor): Promise<Statistics[][]> {
-    const sums = sumsFor(inputs, GramSum);
-    // A pass over the dense model is never run again with other weights, so it can go on at once.
-    const options = { residuals: false, goOn: results === DENSE };
+    const sums = this.sumsFor(inputs);
+    // A pass over the dense model is never run again with other weights, so it goes on once a block is finished.
+    const lastTap = this.model.network().blocks[inputs[0].stage].taps.at(-1);
+    const options = { residuals: false, goOn: results === DENSE && inputs.some(({ id }) => id === lastTap?.id) };
     for await (const batch of this.observe('compressed', inputs, results, options, monitor)) {
       for (const [at, tapped] of batch.entries())
         for (const [group, x] of tapped.inputs.entries()) sums[at][group].add(x);
@@ -173,7 +211,7 @@ export class Calibrator implements StatisticsSource {
     residuals: boolean,
     monitor: Monitor,
   ): Promise<Aimed[]> {
-    const [grams, aims] = [sumsFor(inputs, GramSum), sumsFor(inputs, AimSum)];
+    const [grams, aims] = [this.sumsFor(inputs), inputs.map((input) => perGroup(input, AimSum))];
     const options = { residuals, goOn: false };
     const denseBatches = this.observe('dense', inputs, DENSE, options, {
       ...monitor,
@@ -197,8 +235,9 @@ export class Calibrator implements StatisticsSource {
   }
 }
 
-function sumsFor<Sum>(inputs: readonly Input[], Sum: new (layer: string, width: number) => Sum): Sum[][] {
-  return inputs.map(({ layers: [{ name, cols, groups }] }) =>
-    Array.from({ length: groups }, () => new Sum(name, cols)),
-  );
+function perGroup<Sum>(
+  { layers: [{ name, cols, groups }] }: Input,
+  Sum: new (layer: string, width: number) => Sum,
+): Sum[] {
+  return Array.from({ length: groups }, () => new Sum(name, cols));
 }

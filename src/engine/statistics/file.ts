@@ -9,7 +9,7 @@ import type { Model, ModelTensor } from '../../models/model';
 import type { Handle } from '../../protocol/reports';
 import { keyOf } from '../cache';
 import { fingerprintOf } from '../open-models';
-import type { Input, StatisticsSource } from './source';
+import { gramBytesOf, type Input, type InputSize, type RunSize, type StatisticsSource } from './source';
 
 export const GRAM_SUFFIX = '.gram';
 /** Optional, float32 [groups, 2 + in]: the number of samples, the number of tokens, and Σ |x| for each input. */
@@ -76,8 +76,14 @@ export class StatisticsFile implements StatisticsSource {
     return 0;
   }
 
-  workingBytes(): number {
-    return 0;
+  sizeOf(input: Input): InputSize {
+    const bytes = gramBytesOf(input);
+    // The check of symmetry makes two copies.
+    return { finished: bytes, gathering: 3 * bytes, largestArray: bytes };
+  }
+
+  runSize(): RunSize {
+    return { weights: 0, batch: 0, states: 0 };
   }
 
   async gather(inputs: readonly Input[]): Promise<Statistics[][]> {

@@ -11,7 +11,7 @@ export type Gathered = Pick<LayerTask, 'statistics' | 'aims'>;
 /** What the layers of each part of the pass are solved from. */
 export async function gatherFor(
   workspace: Workspace,
-  { upstream, parts }: Pass,
+  { upstream, parts, keepsStatistics }: Pass,
   monitor: Monitor,
 ): Promise<Gathered[]> {
   const { source } = workspace;
@@ -19,9 +19,12 @@ export async function gatherFor(
   if (inputs.length === 0) return [{}];
   const aiming = aimingLink(parts[0].jobs[0].chain);
   if (!aiming || !source.gatherAimed) {
-    return (await statisticsOf(workspace, inputs, upstream, monitor)).map((statistics) => ({ statistics }));
+    return (await statisticsOf(workspace, inputs, upstream, monitor, keepsStatistics)).map((statistics) => ({
+      statistics,
+    }));
   }
   const aimed = await source.gatherAimed(inputs, upstream, !aiming.method.ownDenseTarget, monitor);
-  for (const [index, input] of inputs.entries()) storeStatistics(workspace, input, upstream, aimed[index].statistics);
+  for (const [index, input] of inputs.entries())
+    storeStatistics(workspace, input, upstream, aimed[index].statistics, keepsStatistics);
   return aimed;
 }

@@ -17,6 +17,26 @@ export function gramBytesOf({ layers: [{ groups, cols }] }: Input): number {
   return 4 * groups * cols * cols;
 }
 
+/** What one input's statistics take, in bytes. */
+export interface InputSize {
+  /** Present if the tokens are so few that they are kept in place of the Gram matrix. */
+  readonly keptTokens?: number;
+  readonly finished: number;
+  /** The peak while they are gathered. */
+  readonly gathering: number;
+  readonly largestArray: number;
+}
+
+/** What running the model takes, in bytes. */
+export interface RunSize {
+  /** One block's weights, held while it runs. */
+  readonly weights: number;
+  /** One batch's way through a block. ONNX Runtime keeps this memory. */
+  readonly batch: number;
+  /** Every token's state between two blocks. */
+  readonly states: number;
+}
+
 /** Where statistics come from: a run of the model, or a user's file. */
 export interface StatisticsSource {
   /** True if the user gave data or a file, rather than leaving it to the default. */
@@ -35,8 +55,9 @@ export interface StatisticsSource {
   handleOf(input: Input, results: Handles): Handle;
   /** The flops of gathering these inputs of one stage, after having gathered at stage `from`. */
   cost(inputs: readonly Input[], from: number): number;
-  /** The memory that gathering takes besides the statistics themselves. */
-  workingBytes(): number;
+  sizeOf(input: Input): InputSize;
+  /** What gathering takes besides the statistics themselves. */
+  runSize(): RunSize;
   /** Computes the statistics of inputs of one stage: for each input, one per group of rows. */
   gather(inputs: readonly Input[], results: Handles, monitor: Monitor): Promise<Statistics[][]>;
   /** As `gather`, with what it takes to aim at the dense model's output; `withDrift` follows the residual stream. */

@@ -14,7 +14,7 @@ import type { Aim } from '../../methods/dense-target';
 import { Statistics } from '../../methods/statistics';
 
 /** Float32 sums run over at most about this many tokens before they move to float64. */
-const CHUNK_TOKENS = 16_384;
+export const CHUNK_TOKENS = 16_384;
 
 export class GramSum {
   private readonly chunk: Matrix;

@@ -9,6 +9,7 @@ import { keyOf } from '../cache';
 import type { StoredReport } from '../layer-step';
 import type { PlannedStep } from '../plan';
 import { Shares } from '../progress';
+import { checkTraining } from '../room';
 import { reportKeyOf } from '../schedule';
 import { reportOn, thinned } from '../solve';
 import { calibrate } from '../statistics/cached';
@@ -160,7 +161,8 @@ export async function runModelStep(
   let { key } = run;
   let outcome = cachedOutcome(workspace, run);
   if (!outcome) {
-    const { flops, gatherFlops, methodFlops } = costOfRun(workspace, run);
+    const { flops, bytes, gatherFlops, methodFlops } = costOfRun(workspace, run);
+    checkTraining(bytes);
     const shares = new Shares(monitor, flops);
     await calibrate(workspace, layersToCalibrate(run), shares.next(gatherFlops));
     const rest = (flops - gatherFlops - methodFlops) / 2;

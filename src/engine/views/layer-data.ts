@@ -1,17 +1,19 @@
 import { InputError } from '../../base/errors';
-import { copyOf, type Matrix, rowsOf } from '../../linalg/matrix';
+import { copyOf, type Matrix, rowsOf, stackRows } from '../../linalg/matrix';
 import { type Compressed, denseOf } from '../../methods/result';
 import type { Statistics } from '../../methods/statistics';
 import type { Model, ModelTensor } from '../../models/model';
 import type { LayerRef } from '../../protocol/views';
 import type { Cache } from '../cache';
 import { fingerprintOf } from '../open-models';
-import { loadResult, loadScores, loadStatistics } from '../stored';
+import { loadDiagonals, loadResult, loadScores, loadStatistics } from '../stored';
 import type { ReadRows } from './plane';
 import type { Recent } from './recent';
 
 /** Larger tensors are read from the file each time, in bands. */
 const HELD_VALUES = 1 << 22;
+/** Any row of a transposed tensor takes a pass over all of it, so this many values are read at once and held. */
+const SLAB_VALUES = 1 << 26;
 
 export interface Memory {
   readonly cache: Cache;
@@ -46,8 +48,14 @@ export class LayerData {
   readonly dense: ReadRows = (start, end) => {
     const { name, rows, cols, transposed } = this.tensor;
     if (rows * cols > HELD_VALUES && !transposed) return this.model.readMatrix(name, start, end);
-    const whole = this.hold(['dense'], () => this.model.readMatrix(name));
-    return rowsOf(whole, start, end);
+    const height = Math.ceil(SLAB_VALUES / cols);
+    const parts: Matrix[] = [];
+    for (let top = start - (start % height); top < end; top += height) {
+      const bottom = Math.min(top + height, rows);
+      const slab = this.hold(['dense', top], () => this.model.readMatrix(name, top, bottom));
+      parts.push(rowsOf(slab, Math.max(start, top) - top, Math.min(end, bottom) - top));
+    }
+    return stackRows(parts);
   };
 
   private stored(): { result: Compressed; expanded?: Matrix } {
@@ -76,15 +84,19 @@ export class LayerData {
     return copyOf(loadScores(this.memory.cache, handle));
   }
 
-  /** Computes a vector from the statistics of each group of rows. The Gram matrices are too large to keep. */
-  perInput(name: string, compute: (statistics: Statistics) => Float64Array): Float64Array[] {
+  private ofStatistics(name: string, load: typeof loadDiagonals): Float64Array[] {
     const { statistics: handle, tensor } = this.ref;
     if (!handle) throw new InputError(`${tensor} is not calibrated.`);
-    return this.memory.summaries.get([handle, name], () => loadStatistics(this.memory.cache, handle).map(compute));
+    return this.memory.summaries.get([handle, name], () => load(this.memory.cache, handle));
+  }
+
+  /** Computes a vector from the statistics of each group of rows. The Gram matrices are too large to keep. */
+  perInput(name: string, compute: (statistics: Statistics) => Float64Array): Float64Array[] {
+    return this.ofStatistics(name, (cache, handle) => loadStatistics(cache, handle).map(compute));
   }
 
   /** diag(H), for each group of rows. */
   inputSquares(): Float64Array[] {
-    return this.perInput('diagonal', ({ diagonal }) => diagonal);
+    return this.ofStatistics('diagonal', loadDiagonals);
   }
 }

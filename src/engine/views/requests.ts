@@ -1,3 +1,4 @@
+import { mostHeld } from '../../base/memory';
 import { addToBins } from '../../linalg/tiles';
 import type { FieldRef, Histogram, LayerRef, ViewRequests } from '../../protocol/views';
 import type { Cache } from '../cache';
@@ -29,7 +30,11 @@ function histogramsOf(layer: LayerData): ViewRequests['histograms']['result'] {
 }
 
 export function viewHandlers(models: Pick<OpenModels, 'get'>, cache: Cache): Handlers<ViewRequests> {
-  const memory: Memory = { cache, matrices: new Recent(MATRIX_BYTES), summaries: new Recent(SUMMARY_BYTES) };
+  const memory: Memory = {
+    cache,
+    matrices: new Recent(Math.min(MATRIX_BYTES, mostHeld())),
+    summaries: new Recent(SUMMARY_BYTES),
+  };
   const open = async (ref: LayerRef): Promise<LayerData> =>
     ref.other && ref.result
       ? new ComparedLayer(await models.get(ref.model), await models.get(ref.other), ref, memory)

@@ -1,6 +1,6 @@
 // Importance and error per weight. Each reader returns a fresh band.
-import { dot, subtract } from '../../linalg/elementwise';
-import { copyOf, type Matrix, rowsOf, zeros } from '../../linalg/matrix';
+import { columnSquares, dot, subtract } from '../../linalg/elementwise';
+import { type Matrix, zeros } from '../../linalg/matrix';
 import { nowagImportance } from '../../methods/nowag';
 import { obsDiagonal } from '../../methods/sparsegpt';
 import { wandaScores } from '../../methods/wanda';
@@ -9,14 +9,19 @@ import type { LayerData } from './layer-data';
 import { bands, type ReadRows } from './plane';
 
 /** Scores the rows of each group of a layer with that group's diagonal. Only a grouped convolution has several. */
-function byGroup(layer: LayerData, read: ReadRows, diagonals: Float64Array[], score = wandaScores): ReadRows {
-  if (diagonals.length === 1) return (start, end) => score(read(start, end), diagonals[0]);
+function byGroup(
+  layer: LayerData,
+  read: ReadRows,
+  diagonals: Float64Array[],
+  score: (rows: Matrix, diagonal: Float64Array, group: number) => Matrix = wandaScores,
+): ReadRows {
+  if (diagonals.length === 1) return (start, end) => score(read(start, end), diagonals[0], 0);
   const height = layer.tensor.rows / diagonals.length;
   return (start, end) => {
     const band = zeros(end - start, layer.tensor.cols);
     for (let group = Math.floor(start / height); group * height < end; group++) {
       const [top, bottom] = [Math.max(start, group * height), Math.min(end, (group + 1) * height)];
-      band.data.set(score(read(top, bottom), diagonals[group]).data, (top - start) * band.cols);
+      band.data.set(score(read(top, bottom), diagonals[group], group).data, (top - start) * band.cols);
     }
     return band;
   };
@@ -33,10 +38,21 @@ function squared(read: ReadRows, factor = 1): ReadRows {
 
 const ones = ({ tensor }: LayerData): Float64Array[] => [new Float64Array(tensor.cols).fill(1)];
 
-/** It normalises whole columns, so it cannot be computed band by band. */
+/** It normalises whole columns, so their norms take a pass of their own. */
 function nowag(layer: LayerData): ReadRows {
-  const whole = (): Matrix => byGroup(layer, layer.dense, layer.inputSquares(), nowagImportance)(0, layer.tensor.rows);
-  return (start, end) => copyOf(rowsOf(layer.hold(['nowag', layer.ref.statistics], whole), start, end));
+  const diagonals = layer.inputSquares();
+  const height = layer.tensor.rows / diagonals.length;
+  const squares = layer.remember(['column squares', diagonals.length], () =>
+    diagonals.map((_, group) => {
+      const sums = new Float64Array(layer.tensor.cols);
+      for (const band of bands(layer.tensor, 1, group * height, (group + 1) * height))
+        columnSquares(layer.dense(...band), sums);
+      return sums;
+    }),
+  );
+  return byGroup(layer, layer.dense, diagonals, (rows, diagonal, group) =>
+    nowagImportance(rows, diagonal, squares[group]),
+  );
 }
 
 /** A negative value marks a pruned weight, so scores that can be negative, such as logits, start from their least. */

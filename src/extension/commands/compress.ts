@@ -1,6 +1,6 @@
 // The commands that add a step.
 import * as vscode from 'vscode';
-import { describeStep, formatBytes, formatDuration } from '../../protocol/format';
+import { describeStep, formatCost } from '../../protocol/format';
 import type { Recipe, Step } from '../../protocol/recipe';
 import type { LayerState, MethodInfo } from '../../protocol/reports';
 import { setting } from '../engine';
@@ -38,11 +38,12 @@ function isCalibrated({ state }: OpenDocument, layer: string): boolean {
   return state.statistics.some(({ name }) => name === layer);
 }
 
-/** Before a long run or any training, shows its time and memory. Returns false if the user backs out. */
+/** Before a long run or any training, shows its time, memory and disk. Returns false if the user backs out. */
 async function confirmed(document: OpenDocument, recipe: Recipe, title: string, trains: boolean): Promise<boolean> {
-  const { seconds, bytes, layers, warnings } = await document.work.run('estimate', { recipe }, { title });
+  const estimate = await document.work.run('estimate', { recipe }, { title });
+  const { seconds, layers, warnings } = estimate;
   if (!trains && seconds <= setting<number>('confirmAboveSeconds')) return true;
-  const cost = `This takes about ${formatDuration(seconds)} and ${formatBytes(bytes)} of memory for ${layers} ${layers === 1 ? 'layer' : 'layers'}.`;
+  const cost = `This takes ${formatCost(estimate)} for ${layers} ${layers === 1 ? 'layer' : 'layers'}.`;
   const kept = trains ? 'the next run resumes from there' : 'finished layers are kept for the next run';
   const detail = [cost, `You can cancel at any time; ${kept}.`, ...warnings].join('\n\n');
   return (await vscode.window.showInformationMessage(`${title}?`, { modal: true, detail }, 'Run')) === 'Run';

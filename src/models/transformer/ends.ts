@@ -51,14 +51,19 @@ export function entryGraph(model: Transformer, length: number): Graph {
 }
 
 /** From the last block's stream to logits or features, row by row. A classifier is given each sample's first token. */
-export function exitGraph(model: Transformer): Graph {
+export function exitGraph(model: Transformer, wholeHead = true): Graph {
   const { width, embeddingWidth = width, input, task, logitCap } = model;
   const g = new LayerBuilder(model);
   let x = g.norm('finalNorm', g.input(STREAM, [null, width]));
   if (model.has('projectOut')) x = g.linear('projectOut', x, embeddingWidth, width);
   if (task === 'classifier' && model.has('pooler')) x = g.op('Tanh', [g.linear('pooler', x, width, width)]);
   if (task !== 'encoder') {
-    x = g.linear('head', x, task === 'language' && 'vocabulary' in input ? input.vocabulary : null, embeddingWidth);
+    x = g.linear(
+      'head',
+      x,
+      wholeHead && task === 'language' && 'vocabulary' in input ? input.vocabulary : null,
+      embeddingWidth,
+    );
     if (logitCap) x = g.scale(g.op('Tanh', [g.scale(x, 1 / logitCap)]), logitCap);
   }
   g.output(RESULT, x);

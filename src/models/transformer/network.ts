@@ -3,12 +3,13 @@ import { memoized } from '../../base/memoized';
 import { type InputSpec, type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
 import { type Graph, prune } from '../../graph/graph';
 import { SessionCache } from '../../graph/session-cache';
-import { type Matrix, rowsOf, submatrix } from '../../linalg/matrix';
+import { type Matrix, rowsOf, stackRows, submatrix } from '../../linalg/matrix';
 import type { Backward, Block, BlockOutput, BlockRequest, Network, Tapped, Wanted, Weights } from '../network';
 import { QUERY_RUN } from './attention';
 import { TransformerBackward } from './backward';
 import { blockGraph, residualOutput, tapsOf } from './block';
 import { entryGraph, exitGraph, imageTokens } from './ends';
+import { logitsInParts } from './head-parts';
 import { RESULT, STREAM } from './layers';
 import type { Slot, Transformer } from './spec';
 import { Stages } from './stages';
@@ -122,12 +123,22 @@ export class TransformerNetwork implements Network {
     const rowBytes = 4 * (task === 'language' && 'vocabulary' in input ? input.vocabulary : width);
     const slices = Math.ceil(rows.rows / Math.max(LEAST_SLICE_ROWS, SLICE_BYTES / rowBytes));
     const step = Math.ceil(rows.rows / slices);
-    const stage = { key: 'exit', graph: () => exitGraph(this.model), bytes: 2 * step * rowBytes };
+    const headName = task === 'language' ? this.model.nameOf('head.weight') : undefined;
+    const head = headName === undefined ? undefined : weights.onDisk?.(headName);
+    const stage = {
+      key: head ? 'exit in parts' : 'exit',
+      graph: () => exitGraph(this.model, !head),
+      bytes: 2 * step * rowBytes,
+    };
     // The head is a model's largest tensor, so it is asked for once and not once a slice.
     const heldWeights = memoized(weights);
     for (let start = 0; start < rows.rows; start += step) {
       const slice = rowsOf(rows, start, Math.min(start + step, rows.rows));
-      yield asMatrix((await this.run(stage, asTensor(slice), heldWeights))[RESULT]);
+      const logitsOf = async (given: Weights): Promise<Matrix> =>
+        asMatrix((await this.run(stage, asTensor(slice), given))[RESULT]);
+      yield await (head
+        ? logitsInParts(slice.rows, head, (part, first) => logitsOf(this.withHeadRows(heldWeights, part, first)))
+        : logitsOf(heldWeights));
     }
   }
 
@@ -144,6 +155,16 @@ export class TransformerNetwork implements Network {
     await Promise.all([this.sessions.release(), this.stages.sessions.release()]);
   }
 
+  /** The weights, with the head and its bias cut to the rows of `part`, which begins at row `first`. */
+  private withHeadRows(weights: Weights, part: Matrix, first: number): Weights {
+    const bias = this.model.biased.includes('head') ? this.model.nameOf('head.bias') : undefined;
+    return (name) => {
+      if (name === bias)
+        return { rows: 1, cols: part.rows, data: weights(name).data.subarray(first, first + part.rows) };
+      return name === this.model.nameOf('head.weight') ? part : weights(name);
+    };
+  }
+
   private checkedImages(images: Tensor, expected: readonly number[]): Tensor {
     const given = images.dims.slice(1);
     if (given.join() === expected.join()) return images;
@@ -155,7 +176,8 @@ export class TransformerNetwork implements Network {
     if (this.model.has('positions') && tokens.dims[1] > context) {
       throw new InputError(`The model has ${context} positions, too few for windows of ${tokens.dims[1]} tokens.`);
     }
-    const table = weights(this.model.nameOf('embedding.weight'));
+    const name = this.model.nameOf('embedding.weight');
+    const table = weights.onDisk?.(name) ?? weights(name);
     const ids = Array.from(tokens.data as ArrayLike<number | bigint>, Number);
     const unknown = ids.find((id) => !(id >= 0 && id < table.rows));
     if (unknown !== undefined) {
@@ -163,7 +185,9 @@ export class TransformerNetwork implements Network {
         `Token ${unknown} is outside the model's vocabulary of ${table.rows}. Is this its tokenizer?`,
       );
     }
-    return asTensor(submatrix(table, ids, undefined));
+    return asTensor(
+      'read' in table ? stackRows(ids.map((id) => table.read(id, id + 1))) : submatrix(table, ids, undefined),
+    );
   }
 
   private run({ key, graph, block, bytes }: Stage, stream: Tensor, weights: Weights): Promise<Record<string, Tensor>> {

@@ -68,6 +68,7 @@ export const onnx: Exporter = {
 
 export const onnxCompact: Exporter = {
   id: 'onnx-compact',
+  shrinks: true,
   title: 'ONNX, compact',
   loadedBy: 'ONNX Runtime',
   caveat:

@@ -127,6 +127,7 @@ function layOut(job: ExportJob): OutputFile {
 
 export const packed: Exporter = {
   id: 'packed',
+  shrinks: true,
   title: 'SparseLens packed',
   loadedBy: 'SparseLens',
   caveat: 'Every result at its true size. To run it elsewhere, export it again.',
