@@ -13,7 +13,6 @@ const SAME_PEAK = 0.05;
 const FEW_TOKENS = { samples: 2, length: 32 };
 
 const ROWS = {
-  'wanda-1': { blocks: 2, method: 'wanda', ...FEW_TOKENS },
   'wanda-4': { blocks: 4, method: 'wanda', ...FEW_TOKENS },
   'wanda-32': { blocks: 32, method: 'wanda', ...FEW_TOKENS },
   sparsegpt: { blocks: 1, method: 'sparsegpt', ...FEW_TOKENS },

@@ -1,6 +1,6 @@
 // Importance and error per weight. Each reader returns a fresh band.
 import { columnSquares, dot, subtract } from '../../linalg/elementwise';
-import { type Matrix, zeros } from '../../linalg/matrix';
+import { copyOf, type Matrix, rowsOf, zeros } from '../../linalg/matrix';
 import { nowagImportance } from '../../methods/nowag';
 import { obsDiagonal } from '../../methods/sparsegpt';
 import { wandaScores } from '../../methods/wanda';
