@@ -1,4 +1,4 @@
-// What every method owes its callers, checked from its declaration alone.
+// What every layer-wise method owes its callers, checked from its declaration alone.
 import { afterEach, describe, expect, it } from 'vitest';
 import { z } from 'zod';
 import { Cancelled, InputError } from '../../src/base/errors';
@@ -10,6 +10,7 @@ import { costOf, needOf, partsAfter, refusalOf, resolveChain } from '../../src/m
 import { partsOf } from '../../src/methods/result';
 import { layerError } from '../../src/methods/statistics';
 import { METHODS as ALL_METHODS } from '../../src/methods/table';
+import { checkMask } from '../support/contract';
 import { correlatedGram, correlatedInputs, gaussian, nm, solve, toRows, unstructured } from '../support/layers';
 import { blockDiagonal, minus, sum, tabulate, times } from '../support/plain';
 
@@ -87,16 +88,6 @@ function prepare(ids, { weight, gram }, call = {}) {
   const statistics = { samples: 1, tokens: 1, magnitudes: diagonalOf(gram).map(Math.sqrt) };
   const run = (monitor, h = given) => solve(ids, weight, h, spec, { monitor, statistics });
   return { chain, layer, given, run, refusal: refusalOf(chain, layer) };
-}
-
-const runsOf = (values, size) => toRows({ rows: values.length / size, cols: size, data: values });
-
-function checkMask({ core, mask: { kept, layout } }) {
-  expect(kept).toHaveLength(core.data.length);
-  expect(kept.every((flag, index) => flag === 1 || (flag === 0 && core.data[index] === 0))).toBe(true);
-  if (layout.kind === 'n:m') expect(new Set(runsOf(kept, layout.of).map(sum))).toEqual(new Set([layout.keep]));
-  if (layout.size) expect(runsOf(kept, layout.size).filter((run) => sum(run) % layout.size !== 0)).toEqual([]);
-  if (layout.kind === 'structured') expect(new Set(runsOf(kept, core.cols).map(String)).size).toBe(1);
 }
 
 function checkCount({ core: { rows, cols }, mask: { kept, layout }, lowRank }, { pattern, kind }) {
