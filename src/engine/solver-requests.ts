@@ -5,6 +5,7 @@ import { recipeSchema } from '../protocol/recipe';
 import type { SolverRequests } from '../protocol/requests';
 import { applySteps } from './apply';
 import type { Cache } from './cache';
+import { checkCluster } from './cluster/client';
 import { compareHandlers } from './compare/requests';
 import { diffModels } from './diff';
 import { estimateSteps } from './estimate';
@@ -58,10 +59,12 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
       }),
 
     estimate: ({ recipe, target }, call) =>
-      working(recipe, call, (workspace, monitor) => {
+      working(recipe, call, async (workspace, monitor) => {
         const { steps, outcome } = target
           ? planExport(workspace, recipe.steps, target)
           : planSteps(workspace.model, recipe.steps, workspace.source);
+        const allocates = steps.some(({ step }) => (step.allocate ?? 'uniform') !== 'uniform');
+        if (call.cluster && allocates) await checkCluster(call.cluster, monitor);
         return estimateSteps(workspace, steps, monitor, target && expectedExport(workspace.model, outcome, target));
       }),
 

@@ -7,6 +7,7 @@ interface Scope {
   recipe?: Recipe;
   seenSteps?: number;
   layers?: string[];
+  tensor?: string;
   cachedOnly?: boolean;
   unasked?: boolean;
 }
@@ -25,7 +26,7 @@ export function staysLocal(params: object): boolean {
 }
 
 export function isWholeModel(name: keyof SolverRequests, params: object): boolean {
-  const { recipe, seenSteps, layers }: Scope = params;
-  if (staysLocal(params) || LIGHT.includes(name)) return false;
+  const { recipe, seenSteps, layers, tensor }: Scope = params;
+  if (staysLocal(params) || LIGHT.includes(name) || tensor !== undefined) return false;
   return name === 'apply' ? Boolean(recipe?.steps.slice(seenSteps).some(spansLayers)) : !isOneLayer(layers);
 }

@@ -20,6 +20,7 @@ test.each([
   ['calibrate', {}, true],
   ['sensitivity', { unasked: true }, false],
   ['sensitivity', { cachedOnly: true }, false],
+  ['compareMethods', { tensor: UP }, false],
   ['export', {}, true],
   ['estimate', {}, false],
 ])('request %#, %s, is told to be whole-model work or not', (name, params, whole) => {

@@ -4,6 +4,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import * as vscode from 'vscode';
+import { engineProcessOf } from '../support/processes.mjs';
 
 const folder = vscode.workspace.workspaceFolders[0].uri.fsPath;
 const weights = join(folder, 'model', 'model.safetensors');
@@ -79,6 +80,25 @@ const CASES = {
     assert.ok(active().recipe.steps[1].stopAfter >= 1);
     await command('sparselens.restoreLayer', { tensor: DOWN });
     assert.equal(methods(), `${UP} sparsegpt`);
+  },
+
+  async 'a whole-model run has a child process, whose death harms nothing else'() {
+    const compress = (iterations) =>
+      command('sparselens.compressModel', {
+        step: { methods: ['armor'], layers: ['*.3.self_attn.*'], options: { iterations } },
+      });
+    const before = active().recipe;
+    const killed = compress(1e8);
+    if (process.platform === 'linux') {
+      await until(() => active().busy && engineProcessOf(process.pid));
+      process.kill(engineProcessOf(process.pid), 'SIGKILL');
+    } else await until(() => active().busy).then(() => command('sparselens.cancel'));
+    await killed;
+    assert.equal(active().recipe, before);
+    await compress(2);
+    assert.equal(active().state.layers.length, 5);
+    await command('undo');
+    await until(() => methods() === `${UP} sparsegpt`);
   },
 
   async 'saves a recipe, reverts to it, and reopens with it'() {

@@ -18,9 +18,17 @@ export const isAlive = (pid) => !['', 'Z'].includes(statusOf(pid)[0]);
 /** User and system time, of all of its threads. */
 export const cpuSecondsOf = (pid) => (Number(statusOf(pid)[11]) + Number(statusOf(pid)[12])) / 100;
 
-/** The id of the engine's child process of `parent`, if it has one. */
-export function engineProcessOf(parent) {
-  const isEngine = (pid) => Number(statusOf(pid)[1]) === parent && procFile(pid, 'cmdline').includes('engine-process');
+/** Of this process's children that have ended. */
+export const reapedCpuSeconds = () => (Number(statusOf('self')[13]) + Number(statusOf('self')[14])) / 100;
+
+function descendsFrom(pid, ancestor) {
+  const parent = Number(statusOf(pid)[1]);
+  return parent === ancestor || (parent > 1 && descendsFrom(parent, ancestor));
+}
+
+/** The id of an engine's child process that was started by `ancestor` or under it, if there is one. */
+export function engineProcessOf(ancestor) {
+  const isEngine = (pid) => procFile(pid, 'cmdline').includes('engine-process.js') && descendsFrom(pid, ancestor);
   return readdirSync('/proc').map(Number).filter(Boolean).find(isEngine);
 }
 

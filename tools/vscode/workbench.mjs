@@ -50,6 +50,7 @@ function listeningAddress(server, onCrash) {
 export async function startWorkbench({
   extension,
   settings = {},
+  machineSettings = {},
   env = {},
   serverArgs = [],
   size = { width: 1400, height: 900 },
@@ -62,6 +63,9 @@ export async function startWorkbench({
   const configure = (more) =>
     writeFileSync(settingsFile, JSON.stringify({ ...QUIET_SETTINGS, ...Object.assign(settings, more) }));
   configure({});
+  // The window is a remote one, which takes machine-scoped settings from here alone.
+  mkdirSync(join(home, 'data', 'Machine'));
+  writeFileSync(join(home, 'data', 'Machine', 'settings.json'), JSON.stringify(machineSettings));
 
   const folders = Object.fromEntries(
     ['HOME', 'TMPDIR', 'XDG_CACHE_HOME', 'XDG_CONFIG_HOME', 'XDG_DATA_HOME'].map((name) => [name, home]),

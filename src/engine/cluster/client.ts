@@ -168,6 +168,11 @@ class ClusterSolver implements Solver {
   }
 }
 
+/** For a run that calibrates before its first job, so that it too fails early. */
+export async function checkCluster(settings: ClusterSettings, monitor: Monitor): Promise<void> {
+  await (await QueueLink.open(settings, monitor)).close();
+}
+
 export async function openCluster(
   workspace: Workspace,
   settings: ClusterSettings,
