@@ -29,8 +29,10 @@ async function load(graph: Graph | Uint8Array): Promise<Entry> {
     const session = await createSession(graph);
     return { session, inputs: new Map(session.inputNames.map((name) => [name, []])), bytes: 0 };
   }
-  // Folding would store every slice of a constant, such as an attention mask, on its own.
-  return { session: await createSession(encodeGraph(graph), { foldConstants: false }), inputs: graph.inputs, bytes: 0 };
+  // Folding would store every slice of a constant, such as an attention mask, on its own. And where we write a
+  // Transpose before a Gemm, that is the faster form.
+  const without = ['ConstantFolding', 'GemmTransposeFusion'];
+  return { session: await createSession(encodeGraph(graph), { without }), inputs: graph.inputs, bytes: 0 };
 }
 
 /** Runs graphs, one at a time, and keeps the sessions last used for as long as their arenas fit a budget. */

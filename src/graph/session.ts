@@ -13,8 +13,8 @@ export interface Session {
 }
 
 export interface SessionOptions {
-  /** Whether to compute at load time whatever depends on constants alone. */
-  readonly foldConstants?: boolean;
+  /** The names of ONNX Runtime's graph optimizers that must not run. */
+  readonly without?: readonly string[];
 }
 
 const FATAL_ONLY = 4;
@@ -37,10 +37,7 @@ async function loadRuntime(): Promise<typeof Ort> {
 }
 
 /** Loads an encoded ONNX model. ONNX Runtime itself is loaded on first use. */
-export async function createSession(
-  model: Uint8Array,
-  { foldConstants = true }: SessionOptions = {},
-): Promise<Session> {
+export async function createSession(model: Uint8Array, { without = [] }: SessionOptions = {}): Promise<Session> {
   runtime ??= loadRuntime();
   const ort = await runtime;
   const options: Ort.InferenceSession.SessionOptions = {
@@ -55,7 +52,7 @@ export async function createSession(
       // Threads that sleep between operators often wake on one core. They spin during a run, and stop when it ends, since
       // our own kernels need the cores between two runs.
       session: { force_spinning_stop: '1' },
-      optimization: { disable_specified_optimizers: foldConstants ? '' : 'ConstantFolding' },
+      optimization: { disable_specified_optimizers: without.join(';') },
     },
   };
   const session = await onChosenProvider((executionProviders) =>

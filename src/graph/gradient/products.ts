@@ -4,8 +4,11 @@ import { broadcast, type Operator, type Tape } from './tape';
 
 /** How much larger than the result a factor must be for `crossProduct` to transpose the result in its place. */
 const FAR_LARGER = 4;
+/** A Gemm transposes its left factor again for each this many columns of the result. One Transpose is then faster. */
+const PANEL = 128;
 
 function gemm(t: Tape, a: Value, b: Value, transA: boolean, transB: boolean): Value {
+  if (transA && t.dims(b)[transB ? 0 : 1] > PANEL) return gemm(t, t.swap(a), b, false, transB);
   return t.op('Gemm', [a, b], { transA: Number(transA), transB: Number(transB) });
 }
 
