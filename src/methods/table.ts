@@ -21,6 +21,7 @@ import { raSparc } from './ra-sparc';
 import { rtn } from './rtn';
 import { slim } from './slim';
 import { slimFt } from './slim-ft';
+import { snows } from './snows';
 import { sparc } from './sparc';
 import { sparsegpt } from './sparsegpt';
 import { susi } from './susi';
@@ -55,6 +56,7 @@ export const METHODS: readonly AnyMethod[] = [
   maskpro,
   hyperprune,
   distill,
+  snows,
   cast,
   raSparc,
   slimFt,

@@ -1,4 +1,5 @@
 import type { InputSpec, Tensors } from '../base/tensor';
+import type { TwiceDifferentiable } from '../graph/gradient/reconstruction';
 import type { Matrix, Shape } from '../linalg/matrix';
 
 /** A matrix that is too large to hold, and is read by rows: `start` to `end` (exclusive). */
@@ -103,6 +104,19 @@ export interface Backward {
   embedding?(batch: Tensors, weights: Weights, gradient: Tensors): Promise<Gradients>;
 }
 
+/** Some layers of one block, and how many of the operations after them count beside their own output. */
+export interface Reach {
+  readonly block: number;
+  readonly layers: readonly string[];
+  readonly steps: number;
+}
+
+/**
+ * As a function of the layers' weights: the sum, over the operations that count, of the mean squared distance between
+ * their outputs with `weights` and with `original`. Both start from `state`, which enters the layers' block.
+ */
+export type Horizon = (state: Tensors, weights: Weights, original: Weights) => Promise<TwiceDifferentiable>;
+
 /**
  * A model that runs one block at a time, so that memory follows the block. A state holds whatever crosses
  * from one block to the next for one batch; callers only pass it on, and may run a block on it many times.
@@ -126,4 +140,5 @@ export interface Network {
    * between a wanted tensor and the output has no rule.
    */
   backward(wanted: Wanted): Backward;
+  horizon(reach: Reach): Horizon;
 }

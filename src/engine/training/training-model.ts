@@ -1,4 +1,5 @@
 // A model and its calibration data, as a whole-model method sees them.
+
 import { InputError } from '../../base/errors';
 import type { Monitor } from '../../base/monitor';
 import type { Tensors } from '../../base/tensor';
@@ -28,6 +29,7 @@ import { DENSE, type Handles } from '../weights';
 import type { Workspace } from '../workspace';
 import { type TrainingData, tensorsOf } from './data';
 import { heldWeights } from './held-weights';
+import { overParts, unitsOf } from './horizon';
 import { solveInTurn } from './layer-wise';
 import { BatchLoss } from './loss';
 import { activationsOf, distanceOf, valueCount } from './states';
@@ -194,6 +196,16 @@ export class NetworkForTraining implements TrainingModel {
       addInto(sums, await recorded.pullBack(distance.gradient));
     }
     return { loss, gradients: names.map((name) => sums.get(name) as Matrix) };
+  }
+
+  units(): number[][] {
+    return unitsOf(this.network, this.subject.tensors);
+  }
+
+  horizon(unit: readonly number[], steps: number): ReturnType<TrainingModel['horizon']> {
+    const { block } = this.subject.layers[unit[0]];
+    const horizon = this.network.horizon({ block, layers: unit.map((layer) => this.names[layer]), steps });
+    return (state, weights) => overParts(horizon, state as SizedState, this.weightsWith(weights), this.dense);
   }
 
   private async backward(

@@ -1,6 +1,8 @@
 // What a whole-model method sees of the model and its calibration data. The engine implements it.
+
 import type { Monitor } from '../../base/monitor';
 import type { Tensors } from '../../base/tensor';
+import type { TwiceDifferentiable } from '../../graph/gradient/reconstruction';
 import type { Matrix } from '../../linalg/matrix';
 import type { ChainSpec, LayerShape } from '../method';
 import type { Compressed } from '../result';
@@ -133,4 +135,15 @@ export interface TrainingModel {
    * block's layers, in the job's order. `target` is a state of the same batch, one block on.
    */
   blockGradients(state: BlockState, weights: LayerWeights, target: BlockState): Promise<Measured>;
+
+  /** The job's layers in the order of computation. Attention's q, k and v go together, and the others alone. */
+  units(): number[][];
+  /**
+   * For a state that enters the unit's block, a function of the unit's weights: the mean squared distance from the dense
+   * model on that same state, summed over the unit's output and the `steps` operations after it.
+   */
+  horizon(
+    unit: readonly number[],
+    steps: number,
+  ): (state: BlockState, weights: LayerWeights) => Promise<TwiceDifferentiable>;
 }

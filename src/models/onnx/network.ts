@@ -1,4 +1,5 @@
 // An ONNX graph run one block at a time.
+
 import { InputError, messageOf } from '../../base/errors';
 import { entryOf } from '../../base/memoized';
 import type { InputSpec, Tensor, TensorData, Tensors } from '../../base/tensor';
@@ -8,10 +9,11 @@ import { countOf } from '../../formats/storage-types';
 import { SessionCache } from '../../graph/session-cache';
 import { type Matrix, stackRows } from '../../linalg/matrix';
 import type { ModelTensor } from '../model';
-import type { Backward, BlockOutput, BlockRequest, Network, Tapped, Wanted, Weights } from '../network';
+import type { Backward, BlockOutput, BlockRequest, Horizon, Network, Reach, Tapped, Wanted, Weights } from '../network';
 import { inStoredOrder } from '../order';
 import { type Cut, cutsOf } from './blocks';
 import { OnnxBackward } from './gradient/backward';
+import { onnxHorizon } from './gradient/horizon';
 import { reachedFrom } from './gradient/path';
 import type { Host } from './gradient/trace';
 import { feedsOf, type Interface } from './interface';
@@ -133,6 +135,10 @@ export class OnnxNetwork implements Network {
   backward(wanted: Wanted): Backward {
     const make = (): Backward => new OnnxBackward(this.host, this.task, wanted);
     return entryOf(this.backwards, JSON.stringify([wanted.weights, wanted.signals]), make, MOST_BACKWARDS);
+  }
+
+  horizon(reach: Reach): Horizon {
+    return onnxHorizon(this.host, reach);
   }
 
   async release(): Promise<void> {

@@ -4,12 +4,24 @@ import { type InputSpec, type Tensor, type Tensors, TOKEN_INPUT } from '../../ba
 import { type Graph, prune } from '../../graph/graph';
 import { SessionCache } from '../../graph/session-cache';
 import { type Matrix, rowsOf, stackRows, submatrix } from '../../linalg/matrix';
-import type { Backward, Block, BlockOutput, BlockRequest, Network, Tapped, Wanted, Weights } from '../network';
+import type {
+  Backward,
+  Block,
+  BlockOutput,
+  BlockRequest,
+  Horizon,
+  Network,
+  Reach,
+  Tapped,
+  Wanted,
+  Weights,
+} from '../network';
 import { QUERY_RUN } from './attention';
 import { TransformerBackward } from './backward';
 import { blockGraph, residualOutput, tapsOf } from './block';
 import { entryGraph, exitGraph, imageTokens } from './ends';
 import { logitsInParts } from './head-parts';
+import { transformerHorizon } from './horizon';
 import { RESULT, STREAM } from './layers';
 import type { Slot, Transformer } from './spec';
 import { Stages } from './stages';
@@ -149,6 +161,10 @@ export class TransformerNetwork implements Network {
   onlyTokens(state: Tensors, tokens: readonly number[]): Tensors {
     const rows = submatrix(asMatrix(state[STREAM]), tokens, undefined);
     return { [STREAM]: asTensor(rows, [1, rows.rows, rows.cols]) };
+  }
+
+  horizon(reach: Reach): Horizon {
+    return transformerHorizon(this.stages, reach);
   }
 
   async release(): Promise<void> {
