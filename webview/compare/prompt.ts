@@ -2,7 +2,7 @@
 import { MOST_NEW_TOKENS, type PromptState, type Token } from '../../src/protocol/compare';
 import type { Checkpoint } from '../common/checkpoint';
 import { Content, el, fill, notice, setAttributes } from '../common/dom';
-import { capitalized, formatValue, plural } from '../common/format';
+import { capitalized, formatValue } from '../common/format';
 import { post, remembered } from '../common/host';
 import { onThemeChange } from '../common/theme';
 import { button, dropdown } from '../common/toolkit';
@@ -20,7 +20,7 @@ function meanDivergence(tokens: Token[]): string {
 
 export class PromptView {
   private readonly input = el('textarea', {
-    rows: 2,
+    rows: 1,
     'aria-label': 'Prompt',
     placeholder: 'Type a prompt',
     testid: 'prompt-text',
@@ -116,24 +116,26 @@ export class PromptView {
     const parted = compressed
       ? dense.findIndex(({ id }, at) => at < compressed.length && id !== compressed[at].id)
       : -1;
-    const agreement =
-      parted < 0 ? 'same text' : parted === 0 ? 'parts at once' : `parts after ${plural(parted, 'token')}`;
+    const agreement = parted < 0 ? 'Both write the same text.' : `The texts part at token ${parted + 1}.`;
     const parts = [
       { title: 'Prompt', tokens: prompt },
       { title: first, tokens: dense, parted },
-      { title: second, tokens: compressed ?? [], parted, remark: agreement },
+      { title: second, tokens: compressed ?? [], parted },
     ];
     for (const [index, { text, caption, card }] of this.texts.entries()) {
-      const { title, tokens, parted, remark } = parts[index];
+      const { title, tokens, parted } = parts[index];
       card.hidden = tokens.length === 0;
-      const facts = [remark, meanDivergence(tokens)].filter(Boolean).join(' · ');
-      fill(caption, el('b', {}, title), el('span', { class: 'muted', testid: 'token-facts' }, facts));
+      fill(caption, el('b', {}, title), el('span', { class: 'muted' }, meanDivergence(tokens)));
       text.show(tokens, title, parted);
     }
     const said = this.noticeFor(state);
     this.message.element.hidden = !said;
     this.message.update([said], () => [said && notice(...said)]);
-    fill(this.key, compressed && shadeKey());
+    fill(
+      this.key,
+      compressed && el('p', { class: 'agreement muted', 'data-parted': parted >= 0 }, agreement),
+      compressed && shadeKey(),
+    );
     this.start.textContent = running ? 'Stop' : 'Continue';
     setAttributes(this.start, { appearance: running ? 'secondary' : 'primary' });
     setAttributes(this.element, { 'aria-busy': String(running), 'data-stale': stale, 'data-prompt': state.text });

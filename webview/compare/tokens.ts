@@ -20,10 +20,15 @@ function positionOf(kl: number): number {
   return Math.min(1, Math.max(0, (Math.log10(kl) - DECADES[0]) / (DECADES.length - 1)));
 }
 
+/** One hue, and only its weaker part, so that the text stays easy to read. */
+function shadeAt(position: number): { background: string; color: string } {
+  const { dark } = theme();
+  return { background: colourMapFor('diverging', dark).css(0.5 + 0.3 * position), color: dark ? 'white' : 'black' };
+}
+
 export function shadeKey(): HTMLElement {
-  const colours = colourMapFor('heat', theme().dark);
   const ramp = el('span', { class: 'ramp' });
-  const stops = Array.from({ length: 9 }, (_, stop) => colours.css(stop / 8));
+  const stops = Array.from({ length: 9 }, (_, stop) => shadeAt(stop / 8).background);
   ramp.style.background = `linear-gradient(to right, ${stops})`;
   const marks = DECADES.map((power) => el('span', {}, formatValue(10 ** power)));
   return el(
@@ -111,22 +116,19 @@ export class TokenText {
 
   /** `parted` is the token at which this text leaves the other. Spans are kept, since the pointer may be on one. */
   show(tokens: Token[], label: string, parted = -1): void {
-    const colours = colourMapFor('heat', theme().dark);
     this.tokens = tokens;
     setAttributes(this.element, { 'aria-label': `${label}. The arrow keys read each token.` });
     while (this.element.children.length > tokens.length) this.element.lastElementChild?.remove();
     for (const [index, { text, prediction }] of tokens.entries()) {
       const span = (this.element.children[index] ??
         this.element.appendChild(el('span', { role: 'option' }))) as HTMLElement;
-      const position = prediction && positionOf(prediction.kl);
       setAttributes(span, {
         id: `${this.testid}-${index}`,
         'data-kl': prediction?.kl,
         'data-parted': index === parted,
       });
-      span.style.background = position === undefined ? '' : colours.css(position);
-      span.style.color = position === undefined ? '' : colours.ink(position);
-      const shown = text.replaceAll('\n', '↵\n');
+      Object.assign(span.style, prediction ? shadeAt(positionOf(prediction.kl)) : { background: '', color: '' });
+      const shown = text.replaceAll('\n', '↵');
       if (span.textContent !== shown) fill(span, shown);
     }
   }

@@ -79,14 +79,17 @@ export async function compareMethods(
   const tensor = model.tensor(request.tensor);
   const { candidates, refused } = listCandidates(workspace, request);
   const { steps } = planSteps(model, request.recipe.steps, source);
-  const { results: basis } = await applySteps(workspace, steps, partOf(monitor, 0, 0), steps.length);
+  const applied = await applySteps(workspace, steps, partOf(monitor, 0, 0), steps.length);
+  const basis = applied.results;
   const calibrates = candidates.some(({ planned }) => planned.inputs);
   if (calibrates) await prepareSource(workspace, monitor);
 
+  const earlier = applied.layers.find(({ name }) => name === tensor.name);
   const record = (trial: Trial, result: Handle): readonly string[] => {
     const { state, warnings } = cache.get<StoredReport>(reportKeyOf(result)) as StoredReport;
     const { curve: _curve, ...figures } = state;
-    trial.state = figures;
+    // A result's time includes that of the steps which it builds on.
+    trial.state = { ...figures, seconds: figures.seconds - ((!trial.step.fromDense && earlier?.seconds) || 0) };
     return warnings;
   };
   const entries = candidates.map(({ trial, planned }) => {

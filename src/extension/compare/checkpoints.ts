@@ -45,7 +45,10 @@ export class ComparisonDocument extends CheckpointDocument {
   async load(): Promise<string[][]> {
     const reading = ++this.readings;
     const fail = (error: unknown): void => {
-      const message = error instanceof RequestCancelled ? 'The comparison was cancelled.' : messageOf(error);
+      const message =
+        error instanceof RequestCancelled
+          ? 'The comparison was cancelled. Close this tab to start it again.'
+          : messageOf(error);
       if (reading === this.readings) this.setModel(undefined, message);
     };
     this.work.cancel();

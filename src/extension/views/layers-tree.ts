@@ -114,7 +114,8 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
     const compressed = (children ?? [node]).filter((layer) => layer.result).length;
     const done = result
       ? `${result.structure} ${result.method}`
-      : compressed > 0 && `${compressed}/${tensors.length} compressed`;
+      : compressed > 0 &&
+        `${compressed}/${tensors.length} ${this.documents.active?.state.comparison ? 'changed' : 'compressed'}`;
     item.id = id;
     item.description = [sensitivity !== undefined && formatFigure(sensitivity), done].filter(Boolean).join(' · ');
     item.tooltip = this.tooltipOf(node);

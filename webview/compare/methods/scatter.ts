@@ -59,6 +59,8 @@ function paintLabels(chart: Chart, labels: string[]): void {
     );
     const place = free ?? inside[0] ?? places[0];
     taken.push(place);
+    context.fillStyle = theme().background;
+    context.fillRect(place.left - 1, place.y - LINE / 2 + 1, width + 2, LINE - 2);
     context.strokeStyle = context.fillStyle = chart.data.datasets[series].borderColor as string;
     context.beginPath();
     context.moveTo(x, y);
