@@ -10,6 +10,10 @@ export function chooseProvider(name: string = CPU): void {
   chosen = name;
 }
 
+export function runsOnCpu(): boolean {
+  return chosen === CPU;
+}
+
 export function onProviderFallback(listener: (message: string) => void): void {
   warn = listener;
 }

@@ -41,10 +41,17 @@ export interface BlockRequest {
   readonly residuals?: boolean;
   /** Whether the next block's state is needed. Only what the request needs is computed. */
   readonly advance: boolean;
+  /** Whether the layers' products may round their factors to bfloat16, where that is faster. */
+  readonly rough?: boolean;
 }
 
 export interface BlockOutput {
   readonly state?: Tensors;
+  /**
+   * The state that entered, with what this call computed that the rest of the block needs. A call for a later tap can
+   * take it instead, if the layers that have already run keep their weights.
+   */
+  readonly underway?: Tensors;
   readonly tapped: ReadonlyMap<string, Tapped>;
 }
 
@@ -131,8 +138,11 @@ export interface Network {
   /** The state that enters block 0. */
   embed(batch: Tensors, weights: Weights): Promise<Tensors>;
   runBlock(index: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput>;
-  /** The output for the state that left the last block, as consecutive slices of its rows. */
-  output(state: Tensors, weights: Weights): AsyncIterable<Matrix>;
+  /**
+   * The output for the state that left the last block, as consecutive slices of its rows. A `borrowed` slice is written
+   * over by the network's next one, which is faster.
+   */
+  output(state: Tensors, weights: Weights, options?: { borrowed?: boolean }): AsyncIterable<Matrix>;
   /** A language model's state cut down to some of its tokens, so that `output` computes only their rows. */
   onlyTokens?(state: Tensors, tokens: readonly number[]): Tensors;
   /**

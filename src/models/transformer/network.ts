@@ -1,7 +1,9 @@
 import { InputError } from '../../base/errors';
 import { memoized } from '../../base/memoized';
 import { type InputSpec, type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
-import { type Graph, prune } from '../../graph/graph';
+import { prune, type Value } from '../../graph/graph';
+import { Piecewise, type PiecewiseResult, type PiecewiseRun } from '../../graph/piecewise';
+import { runsOnCpu } from '../../graph/provider';
 import { SessionCache } from '../../graph/session-cache';
 import { type Matrix, rowsOf, stackRows, submatrix } from '../../linalg/matrix';
 import type {
@@ -32,11 +34,10 @@ const SLICE_BYTES = 64 * 2 ** 20;
 // A product repacks the whole head, which fewer rows would not pay for.
 const LEAST_SLICE_ROWS = 128;
 
-interface Stage {
-  readonly key: string;
-  graph(): Graph;
+interface Stage extends Pick<PiecewiseRun, 'key' | 'graph' | 'bytes' | 'rough' | 'borrowed'> {
   readonly block?: number;
-  readonly bytes: number;
+  readonly outputs?: readonly Value[];
+  readonly inPieces?: boolean;
 }
 
 function inputOf(model: Transformer): InputSpec {
@@ -61,6 +62,7 @@ export class TransformerNetwork implements Network {
   readonly input: InputSpec;
   readonly blocks: readonly Block[];
   private readonly sessions = new SessionCache();
+  private readonly piecewise = new Piecewise(this.sessions);
   private readonly stages: Stages;
   /** About what one token of a batch takes at a block's peak. */
   private readonly tokenBytes: number;
@@ -89,7 +91,7 @@ export class TransformerNetwork implements Network {
       graph: () => entryGraph(this.model, length),
       bytes: 6 * entering.data.byteLength,
     };
-    const { [RESULT]: stream } = await this.run(stage, entering, weights);
+    const stream = (await this.run(stage, { [STREAM]: entering }, weights)).outputs[RESULT];
     return { [STREAM]: { ...stream, dims: [fed.dims[0], length, width] } };
   }
 
@@ -113,20 +115,27 @@ export class TransformerNetwork implements Network {
     ];
     if (outputs.length === 0) return { tapped: new Map() };
     const stage = {
-      key: JSON.stringify([attention, dims[1], outputs]),
-      graph: () => prune(blockGraph(this.model, attention, dims[1]), outputs),
+      key: JSON.stringify([attention, dims[1]]),
+      graph: () => blockGraph(this.model, attention, dims[1]),
       block,
+      outputs,
       bytes: stream.rows * this.tokenBytes,
+      rough: request.rough,
+      inPieces: request.rough,
     };
-    const results = await this.run(stage, asTensor(stream), weights);
+    const { outputs: results, frontier } = await this.run(stage, { ...state, [STREAM]: asTensor(stream) }, weights);
     const tapped = taps.map(({ id }): [string, Tapped] => {
       const residual = results[residualOutput(id)];
       return [id, { inputs: [asMatrix(results[id])], residual: residual && asMatrix(residual) }];
     });
-    return { state: request.advance ? { [STREAM]: { ...results[RESULT], dims } } : undefined, tapped: new Map(tapped) };
+    return {
+      state: request.advance ? { [STREAM]: { ...results[RESULT], dims } } : undefined,
+      underway: { ...frontier, [STREAM]: state[STREAM] },
+      tapped: new Map(tapped),
+    };
   }
 
-  async *output(state: Tensors, weights: Weights): AsyncIterable<Matrix> {
+  async *output(state: Tensors, weights: Weights, { borrowed = false } = {}): AsyncIterable<Matrix> {
     const { input, width, task } = this.model;
     const [samples, length] = state[STREAM].dims;
     const stream = asMatrix(state[STREAM]);
@@ -141,13 +150,15 @@ export class TransformerNetwork implements Network {
       key: head ? 'exit in parts' : 'exit',
       graph: () => exitGraph(this.model, !head),
       bytes: 2 * step * rowBytes,
+      borrowed,
+      inPieces: borrowed,
     };
     // The head is a model's largest tensor, so it is asked for once and not once a slice.
     const heldWeights = memoized(weights);
     for (let start = 0; start < rows.rows; start += step) {
       const slice = rowsOf(rows, start, Math.min(start + step, rows.rows));
       const logitsOf = async (given: Weights): Promise<Matrix> =>
-        asMatrix((await this.run(stage, asTensor(slice), given))[RESULT]);
+        asMatrix((await this.run(stage, { [STREAM]: asTensor(slice) }, given)).outputs[RESULT]);
       yield await (head
         ? logitsInParts(slice.rows, head, (part, first) => logitsOf(this.withHeadRows(heldWeights, part, first)))
         : logitsOf(heldWeights));
@@ -206,16 +217,15 @@ export class TransformerNetwork implements Network {
     );
   }
 
-  private run({ key, graph, block, bytes }: Stage, stream: Tensor, weights: Weights): Promise<Record<string, Tensor>> {
-    return this.sessions.run({
-      key,
-      graph,
-      bytes,
-      feed: (input, rank) => {
-        if (input === STREAM) return stream;
-        const weight = weights(this.model.nameOf(input as Slot, block));
-        return asTensor(weight, rank === 1 ? [weight.cols] : undefined);
-      },
-    });
+  private async run(stage: Stage, known: Tensors, weights: Weights): Promise<PiecewiseResult> {
+    const { key, graph, block, bytes, outputs = [RESULT] } = stage;
+    const feed = (input: string, rank: number): Tensor => {
+      if (input === STREAM) return known[STREAM];
+      const weight = weights(this.model.nameOf(input as Slot, block));
+      return asTensor(weight, rank === 1 ? [weight.cols] : undefined);
+    };
+    if (stage.inPieces && runsOnCpu()) return this.piecewise.run({ ...stage, known, outputs, feed });
+    const whole = { key: `${key} ${outputs}`, graph: () => prune(graph(), outputs), bytes, feed };
+    return { outputs: await this.sessions.run(whole), frontier: {} };
   }
 }
