@@ -32,6 +32,20 @@ pub fn admm_pull(mut pull: Out<f32>, mut z: Out<f32>, dense: In<f32>, kept: In<u
     });
 }
 
+/// Divides entry (i, j) by `down[i]` · `across[j]` + rho: the inverse of G ⊗ A + rho I in their eigenbases.
+#[napi(catch_unwind)]
+pub fn divide_by_spectrum(mut a: Out<f32>, down: In<f32>, across: In<f32>, rho: f64) {
+    assert!(a.cols > 0 && a.shape() == (down.len(), across.len()), "one eigenvalue per row and column is needed");
+    simd().dispatch(
+        #[inline(always)]
+        || {
+            for (row, down) in a.chunks_mut(across.len()).zip(down.iter()) {
+                row.iter_mut().zip(across.iter()).for_each(|(entry, across)| *entry /= down * across + rho as f32);
+            }
+        },
+    );
+}
+
 #[napi(catch_unwind)]
 pub fn count_different(a: In<u8>, b: In<u8>) -> f64 {
     assert_eq!(a.len(), b.len(), "the masks differ in size");

@@ -6,6 +6,7 @@ use crate::args::{In, Out};
 use crate::runtime::{parallel, simd};
 use napi_derive::napi;
 use rayon::prelude::*;
+use std::cell::RefCell;
 
 const WIDTH: usize = 48;
 /// A tile of `STRIP` × `WIDTH` sums fills 24 of the 32 vector registers.
@@ -14,8 +15,17 @@ const STRIP: usize = 8;
 const DEPTH: usize = 768;
 const PANELS_PER_TASK: usize = 2;
 
-type Pairs = [u32; WIDTH];
+/// Aligned, since a vector that straddles two cache lines takes two loads.
+#[derive(Clone, Copy)]
+#[repr(C, align(64))]
+struct Pairs([u32; WIDTH]);
+
 type Tile = [[f32; WIDTH]; STRIP];
+
+thread_local! {
+    /// The packed factors. Fresh memory for each product would cost a page fault for each 4 KB.
+    static PACKED: RefCell<[Vec<Pairs>; 2]> = RefCell::default();
+}
 
 /// The nearest bfloat16, ties to even, in the upper half.
 #[inline(always)]
@@ -52,12 +62,12 @@ impl<'a> Factor<'a> {
                 let (twos, odd) = row[start..end].as_chunks::<2>();
                 words.iter_mut().zip(twos).for_each(|(word, [a, b])| *word = pair(*a, *b));
                 odd.iter().for_each(|a| words[twos.len()] = pair(*a, 0.0));
-                panel.iter_mut().zip(&words).for_each(|(pairs, word)| pairs[lane] = *word);
+                panel.iter_mut().zip(&words).for_each(|(pairs, word)| pairs.0[lane] = *word);
             }
         } else {
             let row = |k: usize| if k < end { &self.data[k * self.outer..][first..last] } else { &[0.0; WIDTH][..] };
             for (pairs, k) in panel.iter_mut().zip((start..end).step_by(2)) {
-                pairs.iter_mut().zip(row(k).iter().zip(row(k + 1))).for_each(|(word, (a, b))| *word = pair(*a, *b));
+                pairs.0.iter_mut().zip(row(k).iter().zip(row(k + 1))).for_each(|(word, (a, b))| *word = pair(*a, *b));
             }
         }
     }
@@ -65,7 +75,7 @@ impl<'a> Factor<'a> {
     /// Inner indices `start` to `end`. Lanes past the last outer index are left as they are, and never stored.
     fn pack(&self, packed: &mut Vec<Pairs>, start: usize, end: usize) {
         let depth = (end - start).div_ceil(2);
-        packed.resize(self.outer.div_ceil(WIDTH) * depth, [0; WIDTH]);
+        packed.resize(self.outer.div_ceil(WIDTH) * depth, Pairs([0; WIDTH]));
         packed.par_chunks_mut(depth).enumerate().for_each(|(index, panel)| {
             simd().dispatch(
                 #[inline(always)]
@@ -84,7 +94,7 @@ fn vector_tile(a: &[Pairs], strip: usize, b: &[Pairs]) -> Tile {
     for (a, b) in a.iter().zip(b) {
         // SAFETY: here and below, both types are plain bits of the same size.
         let b = unsafe { transmute::<Pairs, [__m512bh; 3]>(*b) };
-        for (sums, word) in sums.iter_mut().zip(a.as_chunks::<STRIP>().0[strip]) {
+        for (sums, word) in sums.iter_mut().zip(a.0.as_chunks::<STRIP>().0[strip]) {
             let a = unsafe { transmute::<[u32; 16], __m512bh>([word; 16]) };
             sums.iter_mut().zip(b).for_each(|(sum, b)| *sum = _mm512_dpbf16_ps(*sum, a, b));
         }
@@ -132,33 +142,38 @@ fn multiply(c: &mut [f32], a: &Factor, b: Option<&Factor>, accumulate: bool) {
     assert!(has_bfloat16(), "this processor has no bfloat16 products");
     assert!(a.inner > 0 && !c.is_empty(), "a factor is empty");
     let cols = b.unwrap_or(a).outer;
-    let (mut left, mut right) = (Vec::new(), Vec::new());
-    for start in (0..a.inner).step_by(DEPTH) {
-        let end = a.inner.min(start + DEPTH);
-        let depth = (end - start).div_ceil(2);
-        a.pack(&mut left, start, end);
-        b.inspect(|b| b.pack(&mut right, start, end));
-        let tasks = c.par_chunks_mut(PANELS_PER_TASK * WIDTH * cols).zip(left.par_chunks(PANELS_PER_TASK * depth));
-        tasks.enumerate().with_max_len(1).for_each(|(task, (rows, own))| {
-            let others = if b.is_some() { &right } else { &left[..task * PANELS_PER_TASK * depth + own.len()] };
-            simd().dispatch(
-                #[inline(always)]
-                || multiply_rows(rows, cols, own, others, depth, accumulate || start > 0),
-            );
+    PACKED.with_borrow_mut(|[left, right]| {
+        parallel(|| {
+            for start in (0..a.inner).step_by(DEPTH) {
+                let end = a.inner.min(start + DEPTH);
+                let depth = (end - start).div_ceil(2);
+                a.pack(left, start, end);
+                b.inspect(|b| b.pack(right, start, end));
+                let tasks =
+                    c.par_chunks_mut(PANELS_PER_TASK * WIDTH * cols).zip(left.par_chunks(PANELS_PER_TASK * depth));
+                tasks.enumerate().with_max_len(1).for_each(|(task, (rows, own))| {
+                    let others =
+                        if b.is_some() { &right[..] } else { &left[..task * PANELS_PER_TASK * depth + own.len()] };
+                    simd().dispatch(
+                        #[inline(always)]
+                        || multiply_rows(rows, cols, own, others, depth, accumulate || start > 0),
+                    );
+                });
+            }
         });
-    }
+    });
 }
 
 #[napi(catch_unwind)]
 pub fn gemm_rounded(mut c: Out<f32>, a: In<f32>, b: In<f32>, flip_a: bool, flip_b: bool, accumulate: bool) {
     let (a, b) = (Factor::new(&a, !flip_a), Factor::new(&b, flip_b));
     assert!(a.inner == b.inner && c.shape() == (a.outer, b.outer), "the factors do not multiply");
-    parallel(|| multiply(&mut c, &a, Some(&b), accumulate));
+    multiply(&mut c, &a, Some(&b), accumulate);
 }
 
 /// Adds xᵀ x to the lower triangle of `gram`, and to some entries above it.
 #[napi(catch_unwind)]
 pub fn gram_rounded(mut gram: Out<f32>, x: In<f32>) {
     assert_eq!(gram.shape(), (x.cols, x.cols), "the Gram matrix has the wrong size");
-    parallel(|| multiply(&mut gram, &Factor::new(&x, false), None, true));
+    multiply(&mut gram, &Factor::new(&x, false), None, true);
 }

@@ -1,7 +1,7 @@
 // The flags that several commands share, and how they become parts of a recipe.
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import type * as z from 'zod';
+import * as z from 'zod';
 import {
   type Calibration,
   type DataSource,
@@ -65,6 +65,11 @@ function addOption(text: string, options: Step['options']): Step['options'] {
 
 export function addJsonFlag(command: Command): Command {
   return command.option('--json', 'Print one JSON value.');
+}
+
+export function timeBudgetFlag(): Option {
+  const description = 'The seconds that auto may take. Any other method is refused if it is expected to take longer.';
+  return field('--time-budget <seconds>', z.number().positive().describe(description));
 }
 
 export function threadsFlag(): Option {

@@ -3,14 +3,13 @@ import { InputError } from '../base/errors';
 import { type Monitor, partOf } from '../base/monitor';
 import { TOKEN_INPUT } from '../base/tensor';
 import type { Samples } from '../data/samples';
-import { subtract } from '../linalg/elementwise';
 import { logSumExp } from '../linalg/logits';
-import { copyOf, type Matrix } from '../linalg/matrix';
-import { energy, relativeError } from '../methods/statistics';
+import type { Matrix } from '../linalg/matrix';
 import type { Model } from '../models/model';
 import type { DataSource } from '../protocol/recipe';
 import type { Evaluation, Quality } from '../protocol/reports';
 import { type Cache, keyOf } from './cache';
+import { divergenceOf } from './divergence';
 import { fingerprintOf } from './open-models';
 import { samplesFor } from './samples';
 import { Stream } from './stream';
@@ -30,12 +29,17 @@ async function* outputOf(
   cache: Cache,
   samples: Samples,
   monitor: Monitor,
+  borrowed = false,
 ): AsyncGenerator<Matrix> {
   const { count, length } = samples;
   const size = length ? Math.ceil(TOKENS_PER_RUN / length) : IMAGES_PER_RUN;
   for (let start = 0; start < count; start += size) {
     const end = Math.min(start + size, count);
-    yield* new Stream(model, cache, samples, start, end).output(results, partOf(monitor, start / count, end / count));
+    yield* new Stream(model, cache, samples, start, end).output(
+      results,
+      partOf(monitor, start / count, end / count),
+      borrowed,
+    );
   }
 }
 
@@ -70,24 +74,6 @@ async function accuracyOf(logits: AsyncIterable<Matrix>, labels: Int32Array): Pr
   return { accuracy: correct / samples, samples };
 }
 
-async function distanceOf(
-  output: AsyncIterable<Matrix>,
-  denseOutput: AsyncGenerator<Matrix>,
-  samples: number,
-): Promise<Quality> {
-  let lost = 0;
-  let total = 0;
-  for await (const slice of output) {
-    // Both networks may share one session, whose next run may reuse this memory.
-    const own = copyOf(slice);
-    const dense: Matrix | undefined = (await denseOutput.next()).value;
-    if (dense?.data.length !== own.data.length) throw new InputError("The two models' outputs differ in shape.");
-    lost += energy(subtract(own, dense));
-    total += energy(dense);
-  }
-  return { distance: Math.sqrt(relativeError(lost, total)), samples };
-}
-
 export async function evaluate(
   cache: Cache,
   dense: Subject,
@@ -99,11 +85,12 @@ export async function evaluate(
     const samples = await samplesFor(subject.model, data, 'evaluation');
     for (const warning of samples.warnings) monitor.warn(warning);
     const { task } = subject.model.network();
-    const output = outputOf(subject, cache, samples, part);
+    const output = outputOf(subject, cache, samples, part, task === 'language');
     if (task === 'language') return perplexityOf(output, samples);
     if (task === 'classifier' && samples.labels) return accuracyOf(output, samples.labels);
     if (subject === dense) return { distance: 0, samples: samples.count };
-    return distanceOf(output, outputOf(dense, cache, samples, partOf(part, 0, 0)), samples.count);
+    const denseOutput = outputOf(dense, cache, samples, partOf(part, 0, 0));
+    return { distance: await divergenceOf('distance', output, denseOutput), samples: samples.count };
   }
 
   if (!compressed) return { dense: await qualityOf(dense, partOf(monitor, 0, 1, 'Evaluating')) };

@@ -49,15 +49,16 @@ function onGrid(step: Step, { gridDefaults }: Exporter): Step {
   };
 }
 
+/** Makes a step as the target would have it run. */
+export function fitterFor(model: Model, { format, solveOnGrid }: ExportTarget): (step: Step) => Step {
+  return (step) => (solveOnGrid ? onGrid(step, exporterFor(model, format)) : step);
+}
+
 /** Plans the steps, and refuses them if the target cannot hold their result. */
-export function planExport(
-  { model, source }: Workspace,
-  steps: readonly Step[],
-  { path, format, solveOnGrid }: ExportTarget,
-): PlannedRecipe {
-  const exporter = exporterFor(model, format);
-  const planned = planSteps(model, solveOnGrid ? steps.map((step) => onGrid(step, exporter)) : steps, source);
-  checkExport(model, exporter, planned.outcome, path);
+export function planExport({ model, source }: Workspace, steps: readonly Step[], target: ExportTarget): PlannedRecipe {
+  const exporter = exporterFor(model, target.format);
+  const planned = planSteps(model, steps.map(fitterFor(model, target)), source);
+  checkExport(model, exporter, planned.outcome, target.path);
   return planned;
 }
 

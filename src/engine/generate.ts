@@ -106,7 +106,8 @@ export interface Sampling {
   readonly seed?: number;
 }
 
-function choose(logits: Matrix, temperature: number, random: Random): number {
+/** Draws a token from one row of logits, which it writes over. */
+export function chooseToken(logits: Matrix, temperature: number, random: Random): number {
   const { data } = logits;
   if (temperature > 0) for (let id = 0; id < data.length; id++) data[id] /= temperature;
   const [partition] = logSumExp(logits);
@@ -138,7 +139,7 @@ export async function* generate(
       const [from, to] = [first, first + batch.length].map((done) => (step + done / windows.length) / tokens);
       const logitsAt = await language.read(batch, partOf(monitor, from, to));
       const logits = await logitsAt(batch.map((window, index) => [index, window.length - 1]));
-      next.push(...batch.map((_, row) => choose(rowsOf(logits, row, row + 1), temperature, random)));
+      next.push(...batch.map((_, row) => chooseToken(rowsOf(logits, row, row + 1), temperature, random)));
     }
     for (const [index, id] of next.entries()) windows[index].push(id);
     yield next;

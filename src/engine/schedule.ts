@@ -8,6 +8,7 @@ import { fitsMemory, isAimed, isWorthKeeping, passBytes } from './footprint';
 import { fingerprintOf } from './open-models';
 import type { PlannedStep } from './plan';
 import { flopsOf } from './solve';
+import { sweepFlopsOf } from './statistics/output-grams';
 import type { Input } from './statistics/source';
 import { DENSE, type Handles } from './weights';
 import type { Workspace } from './workspace';
@@ -98,6 +99,8 @@ export function scheduleStep(
 export interface PendingPass extends Pass {
   /** The flops of gathering the statistics that are not cached. */
   readonly gatherFlops: number;
+  /** Of those, the share of a backward sweep that weighs the layers' outputs. */
+  readonly sweepFlops?: number;
 }
 
 /** A pass that would not fit the memory becomes one for each of its inputs. Its block then runs several times. */
@@ -121,15 +124,22 @@ export function pendingOf(
   });
   const keepsStatistics = undone.length > 0 && isWorthKeeping(workspace, passes);
   let stage = 0;
-  return undone.map(({ upstream, parts }) => {
+  return undone.map(({ upstream, parts }, index) => {
+    const sweepFlops =
+      index === 0
+        ? sweepFlopsOf(
+            workspace,
+            undone.flatMap((pass) => pass.parts.flatMap(({ jobs }) => jobs)),
+          )
+        : 0;
     const aimed = isAimed({ upstream, parts });
     const missing = parts.flatMap(({ input, statistics }) =>
       input && statistics && (aimed || !cache.has(statistics)) ? [input] : [],
     );
-    if (missing.length === 0) return { upstream, parts, keepsStatistics, gatherFlops: 0 };
-    const gatherFlops = (aimed ? 2 : 1) * source.cost(missing, Math.min(stage, missing[0].stage));
+    if (missing.length === 0) return { upstream, parts, keepsStatistics, sweepFlops, gatherFlops: sweepFlops };
+    const gatherFlops = sweepFlops + (aimed ? 2 : 1) * source.cost(missing, Math.min(stage, missing[0].stage));
     stage = missing[0].stage + (upstream === DENSE ? 1 : 0);
-    return { upstream, parts, keepsStatistics, gatherFlops };
+    return { upstream, parts, keepsStatistics, sweepFlops, gatherFlops };
   });
 }
 

@@ -2,15 +2,13 @@
 import { InputError } from '../base/errors';
 import { type Monitor, partOf } from '../base/monitor';
 import type { Samples } from '../data/samples';
-import { subtract } from '../linalg/elementwise';
-import { divergences } from '../linalg/logits';
 import { copyOf, type Matrix } from '../linalg/matrix';
 import { denseOf } from '../methods/result';
-import { energy, relativeError } from '../methods/statistics';
 import type { Step } from '../protocol/recipe';
 import type { Sensitivity, SensitivityReport } from '../protocol/reports';
 import { keyOf } from './cache';
 import { describePattern } from './describe';
+import { divergenceOf } from './divergence';
 import { FisherProbe } from './fisher/saliency';
 import type { Outcome } from './order';
 import { flopsOfSolving, solvePasses } from './passes';
@@ -51,16 +49,8 @@ class OutputProbe {
     if (block < 0)
       throw new InputError(`The thorough sensitivity is measured for layers only, and ${name} is not one.`);
     await this.stream.advanceTo(block, DENSE, quiet);
-    let [lost, total, index] = [0, 0, 0];
-    for await (const slice of this.stream.fork().output(new Map([[name, weight]]), monitor)) {
-      const dense = this.dense[index++];
-      lost +=
-        task === 'encoder'
-          ? energy(subtract(slice, dense))
-          : divergences(dense, slice).reduce((sum, kl) => sum + kl, 0);
-      total += task === 'encoder' ? energy(dense) : dense.rows;
-    }
-    return task === 'encoder' ? Math.sqrt(relativeError(lost, total)) : Math.max(0, lost / total);
+    const output = this.stream.fork().output(new Map([[name, weight]]), monitor);
+    return divergenceOf(task === 'encoder' ? 'distance' : 'kl', output, this.dense.values());
   }
 }
 

@@ -27,6 +27,8 @@ export interface LayerTask {
   /** One for each group of rows. So are `aims`. */
   readonly statistics?: readonly Statistics[];
   readonly aims?: readonly Aim[];
+  /** By layer, for those whose outputs are weighed. */
+  readonly outputGrams?: ReadonlyMap<string, Matrix>;
 }
 
 export interface Solved {
@@ -60,7 +62,7 @@ export function thinned(curve: [number, number][]): [number, number][] {
 
 export function solveLayer(
   model: Pick<Model, 'readMatrix'>,
-  { tensor, chain, previous, statistics, aims }: LayerTask,
+  { tensor, chain, previous, statistics, aims, outputGrams }: LayerTask,
   outer: Monitor,
 ): Solved {
   collectBefore(4 * tensor.rows * tensor.cols);
@@ -87,6 +89,7 @@ export function solveLayer(
       previous: previous && groupOfResult(previous, group, groups),
       statistics: statistics?.[group],
       aim: aims?.[group],
+      outputGram: outputGrams?.get(tensor.name),
     };
     return runChain(chain, problem, partOf(monitor, group / groups, (group + 1) / groups));
   });

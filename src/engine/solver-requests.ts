@@ -4,13 +4,14 @@ import type { Recipe } from '../protocol/recipe';
 import { recipeSchema } from '../protocol/recipe';
 import type { SolverRequests } from '../protocol/requests';
 import { applySteps } from './apply';
+import { chooseSteps, withStandIns } from './auto/choose';
 import type { Cache } from './cache';
 import { checkCluster } from './cluster/client';
 import { compareHandlers } from './compare/requests';
 import { diffModels } from './diff';
 import { estimateSteps } from './estimate';
 import { evaluate } from './evaluate';
-import { expectedExport, exportChoices, exportSteps, planExport } from './exporting';
+import { expectedExport, exportChoices, exportSteps, fitterFor, planExport } from './exporting';
 import type { OpenModels } from './open-models';
 import { planSteps } from './plan';
 import { monitorOf } from './progress';
@@ -53,19 +54,32 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
 
     apply: ({ recipe, seenSteps }, call) =>
       working(recipe, call, async (workspace, monitor) => {
-        const { steps } = planSteps(workspace.model, recipe.steps, workspace.source);
+        const chosen = await chooseSteps(workspace, recipe.steps, monitor);
+        const { steps } = planSteps(workspace.model, chosen ?? recipe.steps, workspace.source);
         const { layers, stopAfter, worse } = await applySteps(workspace, steps, monitor, seenSteps);
-        return { layers, stopAfter, worse };
+        return { layers, stopAfter, worse, steps: chosen };
       }),
 
     estimate: ({ recipe, target }, call) =>
       working(recipe, call, async (workspace, monitor) => {
+        const { model, source } = workspace;
+        const { standIns, budgetSeconds } = withStandIns(recipe.steps);
         const { steps, outcome } = target
-          ? planExport(workspace, recipe.steps, target)
-          : planSteps(workspace.model, recipe.steps, workspace.source);
+          ? planExport(workspace, standIns, target)
+          : planSteps(model, standIns, source);
         const allocates = steps.some(({ step }) => (step.allocate ?? 'uniform') !== 'uniform');
         if (call.cluster && allocates) await checkCluster(call.cluster, monitor);
-        return estimateSteps(workspace, steps, monitor, target && expectedExport(workspace.model, outcome, target));
+        const estimate = await estimateSteps(
+          workspace,
+          steps,
+          monitor,
+          target && expectedExport(model, outcome, target),
+        );
+        return {
+          ...estimate,
+          seconds: Math.max(estimate.seconds, budgetSeconds),
+          budgeted: budgetSeconds > 0 || undefined,
+        };
       }),
 
     restore: ({ recipe, handle }, call) =>
@@ -103,7 +117,11 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
     evaluate: ({ recipe, data, dense }, call) =>
       working(recipe, call, async (workspace, monitor) => {
         const { model, source } = workspace;
-        const { steps } = planSteps(model, recipe.steps, source);
+        const { steps } = planSteps(
+          model,
+          (await chooseSteps(workspace, recipe.steps, monitor)) ?? recipe.steps,
+          source,
+        );
         const { results } = await applySteps(workspace, steps, partOf(monitor, 0, 0), steps.length);
         const reference = { model: dense === undefined ? model : await models.get(dense), results: DENSE };
         const compressed = dense !== undefined || results.size > 0 ? { model, results } : undefined;
@@ -122,8 +140,9 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
       })),
 
     export: ({ recipe, target }, call) =>
-      working(recipe, call, async (workspace, monitor) => ({
-        layers: await exportSteps(workspace, recipe.steps, target, monitor),
-      })),
+      working(recipe, call, async (workspace, monitor) => {
+        const steps = await chooseSteps(workspace, recipe.steps, monitor, fitterFor(workspace.model, target));
+        return { layers: await exportSteps(workspace, steps ?? recipe.steps, target, monitor), steps };
+      }),
   };
 }

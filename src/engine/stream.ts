@@ -13,6 +13,10 @@ export class Stream {
   position = -1;
   /** One for each batch. */
   states: States;
+  /** The same states with what has been computed of the next block. Drop it if a layer that has run there changes. */
+  underway?: States;
+  /** From this block on, the layers' products may be rounded to bfloat16. */
+  roughFrom = Number.POSITIVE_INFINITY;
 
   constructor(
     private readonly model: Model,
@@ -40,25 +44,28 @@ export class Stream {
         this.states.set((first - this.start) / size, state);
       }
       this.position = 0;
+      this.underway = undefined;
     }
     for (const from = this.position; this.position < block; this.position++) {
       const weights = weightsOf(this.model, this.cache, results);
-      for (const [index, state] of this.states.entries()) {
+      const request = { taps: [], advance: true, rough: this.position >= this.roughFrom };
+      for (const [index, state] of (this.underway ?? this.states).entries()) {
         monitor.progress((this.position - from + index / this.states.length) / (block - from));
-        const output = await network.runBlock(this.position, state, weights, { taps: [], advance: true });
+        const output = await network.runBlock(this.position, state, weights, request);
         this.states.set(index, output.state as Tensors);
       }
+      this.underway = undefined;
     }
   }
 
-  /** Runs to the end, and gives the model's output as consecutive slices of its rows. */
-  async *output(results: Replacements, monitor: Monitor): AsyncIterable<Matrix> {
+  /** Runs to the end, and gives the model's output as consecutive slices of its rows; see `Network.output`. */
+  async *output(results: Replacements, monitor: Monitor, borrowed = false): AsyncIterable<Matrix> {
     const network = this.model.network();
     const blocksShare = 0.8;
     await this.advanceTo(network.blocks.length, results, partOf(monitor, 0, blocksShare));
     const weights = weightsOf(this.model, this.cache, results);
     for (const [index, state] of this.states.entries()) {
-      for await (const slice of network.output(state, weights)) {
+      for await (const slice of network.output(state, weights, { borrowed })) {
         monitor.progress(blocksShare + ((1 - blocksShare) * index) / this.states.length);
         yield slice;
       }

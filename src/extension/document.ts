@@ -10,7 +10,7 @@ import { Work, type WorkOptions } from './work';
 
 /** The step log at one point of the undo history, with what the engine made of it. */
 interface Revision {
-  readonly recipe: Recipe;
+  recipe: Recipe;
   /** Absent until the steps have been run, as after reopening. */
   layers?: LayerState[];
   evaluation?: Evaluation;
@@ -111,12 +111,13 @@ export class CheckpointDocument implements vscode.CustomDocument {
   async replay(): Promise<void> {
     const revision = this.revision;
     if (this.isApplied) return;
-    const { layers, warnings } = await this.work.run(
+    const { layers, warnings, steps } = await this.work.run(
       'apply',
       { recipe: revision.recipe },
       { title: 'Running the saved steps' },
     );
     revision.layers = layers;
+    if (steps) revision.recipe = { ...revision.recipe, steps };
     for (const warning of warnings) log.warn(warning);
     this.refresh();
   }
@@ -133,10 +134,11 @@ export class CheckpointDocument implements vscode.CustomDocument {
     const changedAt = recipe.steps.findIndex((step, index) => step !== before.recipe.steps[index]);
     const seenSteps =
       recipe.calibration !== before.recipe.calibration ? 0 : changedAt < 0 ? recipe.steps.length : changedAt;
-    const { layers, warnings, stopAfter, worse } = await this.work.run('apply', { recipe, seenSteps }, options);
+    const applied = await this.work.run('apply', { recipe, seenSteps }, options);
+    const { layers, warnings, stopAfter, worse } = applied;
     if (this.revision !== before) throw new RequestCancelled();
-    const steps = recipe.steps.map((step, index) =>
-      stopAfter && index === recipe.steps.length - 1 ? { ...step, stopAfter } : step,
+    const steps = (applied.steps ?? recipe.steps).map((step, index, { length }) =>
+      stopAfter && index === length - 1 ? { ...step, stopAfter } : step,
     );
     const after: Revision = { recipe: { ...recipe, steps }, layers };
     const model = this.model;

@@ -6,6 +6,7 @@ import { copyOf, type Matrix, rowsOf, zerosLike } from './matrix';
 
 const kernels = addon<{
   admmPull(pull: Matrix, z: Matrix, dense: Matrix, kept: Uint8Array, rho: number, lastRho: number): void;
+  divideBySpectrum(a: Matrix, down: Float32Array, across: Float32Array, rho: number): void;
   countDifferent(a: Uint8Array, b: Uint8Array): number;
   conjugateStep(
     x: Matrix,
@@ -21,6 +22,12 @@ const kernels = addon<{
 /** With D = z on the mask and V = lastRho · z off it: pull = rho (D − dense) − V, and z = dense + V / rho. */
 export function admmPull(pull: Matrix, z: Matrix, dense: Matrix, kept: Uint8Array, rho: number, lastRho: number): void {
   kernels().admmPull(pull, z, dense, kept, rho, lastRho);
+}
+
+/** Divides entry (i, j) by down[i] · across[j] + rho. */
+export function divideBySpectrumInPlace(a: Matrix, down: Float32Array, across: Float32Array, rho: number): Matrix {
+  kernels().divideBySpectrum(a, down, across, rho);
+  return a;
 }
 
 export function countDifferent(a: Uint8Array, b: Uint8Array): number {

@@ -163,6 +163,7 @@ export interface Problem {
   readonly statistics?: Statistics;
   /** Present if the chain has an `aimingLink`. */
   readonly aim?: Aim;
+  readonly outputGram?: Matrix;
 }
 
 export interface Solution {
@@ -196,6 +197,7 @@ export function runChain(chain: Chain, { layer, previous, aim, ...problem }: Pro
       weight: method.ownDenseTarget ? problem.weight : aimed,
       previous: result,
       cross: aim?.cross,
+      outputGram: problem.outputGram,
       monitor: part,
       get statistics(): Statistics {
         if (!statistics) throw new InputError(`${method.id} needs calibration statistics.`);

@@ -2,7 +2,7 @@
 import * as z from 'zod';
 import type { Compressed } from './result';
 import { defineModelMethod } from './training/method';
-import { loopOptions, teacherShareOption } from './training/options';
+import { loopOptions, sampledWindowsOption, teacherShareOption } from './training/options';
 import { recover, recoveryCost, recoveryOptions } from './training/recovery';
 
 const { iterations, batchSize } = loopOptions(300);
@@ -14,7 +14,13 @@ export const distill = defineModelMethod({
   kind: 'refine',
   patterns: [],
   settings: { pattern: null },
-  options: z.object({ iterations, batchSize, ...recoveryOptions, teacherShare: teacherShareOption(1) }),
+  options: z.object({
+    iterations,
+    batchSize,
+    ...recoveryOptions,
+    teacherShare: teacherShareOption(1),
+    sampledWindows: sampledWindowsOption,
+  }),
   accepts: ['mask', 'wrappers', 'lowRank'],
   requires: ['mask'],
   iterative: true,

@@ -49,6 +49,8 @@ export interface Job<Options> extends Request<Options> {
   readonly statistics: Statistics;
   /** Xᵀ X̃, [in, in], of the dense model's input X and the compressed model's X̃; see `ownDenseTarget`. */
   readonly cross?: Matrix;
+  /** Σ g gᵀ, [out, out], of the gradients at the layer's output. For a method with the option `outputSamples`. */
+  readonly outputGram?: Matrix;
   readonly monitor: Monitor;
   /** Records a figure of the method's own, such as its final loss, under a camelCase key. */
   note(key: string, value: number | string): void;

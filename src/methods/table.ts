@@ -8,6 +8,7 @@ import { distill } from './distill';
 import { gptq } from './gptq';
 import { hassleFree } from './hassle-free';
 import { hyperprune } from './hyperprune';
+import { kronecker } from './kronecker';
 import { leap } from './leap';
 import { magnitude } from './magnitude';
 import { maskpro } from './maskpro';
@@ -39,6 +40,7 @@ export const METHODS: readonly AnyMethod[] = [
   armor,
   obc,
   alps,
+  kronecker,
   rtn,
   gptq,
   obq,
@@ -62,9 +64,13 @@ export const METHODS: readonly AnyMethod[] = [
   slimFt,
 ];
 
+/** Not a method, but asked for like one: the engine replaces it by the steps that it chooses. */
+export const AUTO = 'auto';
+
 export function methodById(id: string): AnyMethod {
   const method = METHODS.find((candidate) => candidate.id === id);
   if (method) return method;
-  const ids = METHODS.map((candidate) => candidate.id);
+  if (id === AUTO) throw new InputError('auto chooses whole steps, so it only works as the one method of a step.');
+  const ids = [...METHODS.map((candidate) => candidate.id), AUTO];
   throw new InputError(`There is no method "${id}".${didYouMean(id, ids)}`);
 }

@@ -146,6 +146,11 @@ export interface Network {
   /** A language model's state cut down to some of its tokens, so that `output` computes only their rows. */
   onlyTokens?(state: Tensors, tokens: readonly number[]): Tensors;
   /**
+   * For a language model that can keep its past: reads `samples` windows of up to `length` tokens. Each call of the
+   * result takes the next token of every window, and gives the logits that follow it, [samples, vocabulary].
+   */
+  readonly decoder?: (samples: number, length: number, weights: Weights) => (tokens: Int32Array) => Promise<Matrix>;
+  /**
    * Runs nothing, so call it before any work: it throws InputError if a name has no gradient, or if an operation
    * between a wanted tensor and the output has no rule.
    */

@@ -16,7 +16,9 @@ export function formatCost({
   seconds,
   bytes,
   diskBytes = 0,
-}: Pick<Estimate, 'seconds' | 'bytes' | 'diskBytes'>): string {
+  budgeted,
+}: Pick<Estimate, 'seconds' | 'bytes' | 'diskBytes' | 'budgeted'>): string {
+  if (budgeted) return `up to ${formatDuration(seconds)}`;
   return `about ${formatDuration(seconds)}, ${formatBytes(bytes)} of memory and ${formatBytes(diskBytes)} of disk`;
 }
 
@@ -96,6 +98,10 @@ export function describeSetting({ sparsity, pattern, bits, groupSize, rank }: Pa
 
 export function describeStep(step: Step): string {
   return `${step.methods.join(', ') || 'restore'} ${describeSetting(step)}`.trim();
+}
+
+export function describeOptions({ options = {} }: Step): string[] {
+  return Object.entries(options).map(([key, value]) => `${key}=${value}`);
 }
 
 export function describeLayers({ layers }: Step): string {

@@ -1,4 +1,5 @@
 // What the engine tells its clients. Everything here is plain JSON.
+import type { Step } from './recipe';
 
 export interface TensorSummary {
   name: string;
@@ -94,6 +95,8 @@ export interface ModelState {
   /** One for each compressed layer, in the checkpoint's order. */
   layers: LayerState[];
   warnings: string[];
+  /** If the recipe has `auto`: all of its steps, with the chosen ones in that place. */
+  steps?: Step[];
   /** Set if the last step was stopped early: what to record in it, so that it replays to the same result. */
   stopAfter?: number;
   /** Set if the last step trained, and ended worse than it began on held-out data: the warning that says so. */
@@ -140,6 +143,8 @@ export interface Estimate {
   bytes: number;
   /** What the cache and the export will take. */
   diskBytes?: number;
+  /** True if the time is a budget. What is chosen for it may take more memory and disk, within their limits. */
+  budgeted?: boolean;
   layers: number;
   warnings: string[];
 }

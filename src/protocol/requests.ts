@@ -86,7 +86,7 @@ export interface SolverRequests extends CompareRequests {
   /** Applies the recipe and writes the result. */
   export: {
     params: { recipe: Recipe; target: ExportTarget };
-    result: { layers: LayerReport[]; warnings: string[] };
+    result: { layers: LayerReport[]; warnings: string[] } & Pick<ModelState, 'steps'>;
   };
 }
 

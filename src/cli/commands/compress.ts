@@ -1,9 +1,17 @@
 // `compress` and `run` differ only in where the recipe comes from.
 import { resolve } from 'node:path';
 import { type Command, Option } from 'commander';
-import { formatCost, formatFigure, formatPercent } from '../../protocol/format';
+import {
+  describeOptions,
+  describeStep,
+  formatCost,
+  formatDuration,
+  formatFigure,
+  formatPercent,
+} from '../../protocol/format';
 import { type Recipe, type Step, stepSchema } from '../../protocol/recipe';
 import type { LayerReport } from '../../protocol/reports';
+import { RequestFailed } from '../../protocol/rpc';
 import { addClusterFlags } from '../cluster-flags';
 import { type Ask, withEngine } from '../engine';
 import {
@@ -14,6 +22,7 @@ import {
   recipeOf,
   type StepFlags,
   stepOf,
+  timeBudgetFlag,
   toPath,
 } from '../flags';
 import { print, table } from '../output';
@@ -23,6 +32,7 @@ interface TargetFlags extends EngineFlags {
   out: string;
   format?: string;
   report?: string;
+  timeBudget?: number;
 }
 
 type CompressFlags = TargetFlags &
@@ -34,7 +44,7 @@ type CompressFlags = TargetFlags &
 const LONG_RUN_SECONDS = 10;
 const LARGE_RUN_BYTES = 1e9;
 
-function describe(layers: readonly LayerReport[], out: string): string {
+function describe(layers: readonly LayerReport[], out: string, chosen: readonly Step[] = []): string {
   const rows = layers.map((layer) => [
     layer.name,
     layer.method,
@@ -45,7 +55,14 @@ function describe(layers: readonly LayerReport[], out: string): string {
     layer.seconds.toFixed(3),
   ]);
   const error = layers.every(({ errorKind }) => errorKind === 'output') ? 'error' : 'weight error';
-  return `${table(['layer', 'method', 'result', 'sparsity', error, 'bits/weight', 'seconds'], rows)}\n\nWrote ${out}`;
+  const steps = chosen.map(
+    (step, index) => `${index + 1}. ${[describeStep(step), ...describeOptions(step)].join(', ')}`,
+  );
+  return [
+    table(['layer', 'method', 'result', 'sparsity', error, 'bits/weight', 'seconds'], rows),
+    ...(steps.length > 0 ? [['The steps that were chosen:', ...steps].join('\n')] : []),
+    `Wrote ${out}`,
+  ].join('\n\n');
 }
 
 async function runRecipe(ask: Ask, recipe: Recipe, flags: TargetFlags, solveOnGrid: boolean): Promise<void> {
@@ -53,11 +70,17 @@ async function runRecipe(ask: Ask, recipe: Recipe, flags: TargetFlags, solveOnGr
   const report = flags.report && { recipe, path: flags.report, exported: { path, format, solveOnGrid } };
   if (report) await ask('report', { ...report, checkOnly: true });
   const estimate = await ask('estimate', { recipe, target: { path, format, solveOnGrid } });
+  if (flags.timeBudget !== undefined && !estimate.budgeted && estimate.seconds > flags.timeBudget) {
+    throw new RequestFailed(
+      `This takes about ${formatDuration(estimate.seconds)}, more than the time budget. --method auto chooses what fits.`,
+      true,
+    );
+  }
   if (estimate.seconds > LONG_RUN_SECONDS || estimate.bytes > LARGE_RUN_BYTES)
     console.error(`This takes ${formatCost(estimate)}.`);
   const result = await ask('export', { recipe, target: { path, format, solveOnGrid } });
-  if (report) await ask('report', report);
-  print(flags, result, () => describe(result.layers, path));
+  if (report) await ask('report', { ...report, recipe: { ...recipe, steps: result.steps ?? recipe.steps } });
+  print(flags, result, () => describe(result.layers, path, result.steps));
 }
 
 function addTargetFlags(command: Command): Command {
@@ -78,11 +101,14 @@ export function addCompress(program: Command): void {
     const schema = stepSchema.shape[name];
     command.addOption(new Option(`--${name} <how>`, schema.description).choices(schema.unwrap().options));
   }
+  command.addOption(timeBudgetFlag());
   command.option('--revert-if-worse', stepSchema.shape.revertIfWorse.description);
   addTargetFlags(command).action((model: string, flags: CompressFlags) => {
     const step = {
       methods: flags.method,
       ...stepOf(flags),
+      ...(flags.timeBudget !== undefined &&
+        flags.method.includes('auto') && { options: { ...flags.set, timeBudget: flags.timeBudget } }),
       allocate: flags.allocate,
       inputs: flags.inputs,
       revertIfWorse: flags.revertIfWorse,

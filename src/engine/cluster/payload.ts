@@ -13,17 +13,20 @@ import type { Gathered } from '../statistics/for-pass';
 export interface SharedStatistics {
   readonly statistics: readonly StatisticsData[];
   readonly aims?: readonly (Omit<Aim, 'statistics'> & { statistics: StatisticsData })[];
+  readonly outputGrams?: Gathered['outputGrams'];
 }
 
-export function sharedFrom({ statistics = [], aims }: Gathered): SharedStatistics {
+export function sharedFrom({ statistics = [], aims, outputGrams }: Gathered): SharedStatistics {
   return {
+    outputGrams,
     statistics: statistics.map(({ data }) => data),
     aims: aims?.map((aim) => ({ ...aim, statistics: aim.statistics.data })),
   };
 }
 
-export function gatheredFrom({ statistics, aims }: SharedStatistics): Gathered {
+export function gatheredFrom({ statistics, aims, outputGrams }: SharedStatistics): Gathered {
   return {
+    outputGrams,
     statistics: statistics.map((data) => new Statistics(data)),
     aims: aims?.map((aim) => ({ ...aim, statistics: new Statistics(aim.statistics) })),
   };

@@ -9,16 +9,16 @@ import type { Tapped } from '../../models/network';
 import type { Calibration } from '../../protocol/recipe';
 import type { Handle } from '../../protocol/reports';
 import { type Cache, keyOf } from '../cache';
+import { POSITIONS_PER_IMAGE } from '../forward-flops';
 import { fingerprintOf } from '../open-models';
 import { samplesFor } from '../samples';
+import { States } from '../states';
 import { Stream } from '../stream';
 import { DENSE, type Handles, weightsOf } from '../weights';
 import { KeptInputs } from './kept-inputs';
 import { type Aimed, gramBytesOf, type Input, type InputSize, type RunSize, type StatisticsSource } from './source';
 import { AimSum, CHUNK_TOKENS, GramSum } from './sums';
 
-/** The positions that an image is taken to have at a layer, for estimates alone. */
-const POSITIONS_PER_IMAGE = 256;
 /** Reading a weight for a pass takes as long as this many flops. */
 const FLOPS_PER_READ = 400;
 
@@ -33,6 +33,14 @@ interface Place {
 interface Track {
   readonly stream: Stream;
   passed?: string;
+  /** The same for its `underway` states, which have reached the tap with this number. */
+  within?: { readonly order: number; readonly passed: string };
+}
+
+interface Observing {
+  readonly residuals: boolean;
+  readonly roughFrom: number;
+  readonly after?: 'past' | 'underway';
 }
 
 export class Calibrator implements StatisticsSource {
@@ -63,7 +71,7 @@ export class Calibrator implements StatisticsSource {
     }
   }
 
-  private get samples(): Samples {
+  get samples(): Samples {
     if (!this.loaded) throw new Error('The calibration data has not been read.');
     return this.loaded;
   }
@@ -118,7 +126,7 @@ export class Calibrator implements StatisticsSource {
     return flops;
   }
 
-  private get tokens(): number {
+  get tokens(): number {
     return this.samples.count * (this.samples.length ?? POSITIONS_PER_IMAGE);
   }
 
@@ -156,48 +164,81 @@ export class Calibrator implements StatisticsSource {
     };
   }
 
-  /** Each batch's taps at the inputs' block. `goOn` also moves the stream past the block, which saves a pass. */
+  /**
+   * Behind a compressed block, activations are far from the dense ones anyway, so bfloat16 loses nothing there. Up to
+   * it they stay exact, and equal the dense model's statistics, whose keys they share.
+   */
+  private roughFrom(results: Handles): number {
+    return [...results.keys()].reduce(
+      (first, name) => Math.min(first, (this.places.get(name)?.block ?? -1) + 1),
+      Infinity,
+    );
+  }
+
+  /**
+   * Each batch's taps at the inputs' block. To save a pass, the stream can then move `past` the block, or stay `underway`
+   * in it for the next input.
+   */
   private async *observe(
     name: 'compressed' | 'dense',
     inputs: readonly Input[],
     results: Handles,
-    { residuals, goOn }: { residuals: boolean; goOn: boolean },
+    { residuals, roughFrom, after }: Observing,
     monitor: Monitor,
   ): AsyncGenerator<Tapped[], void> {
-    const [{ stage }] = inputs;
-    const passedBy = (block: number): string => this.upstream(results, 'block', block).join();
+    const [{ stage, layers }] = inputs;
+    const { order } = this.places.get(layers[0].name) as Place;
+    const passedBy = (block: number): string =>
+      [Math.min(roughFrom, block + 1), this.upstream(results, 'block', block)].join();
+    const passedUpTo = (tap: number): string => this.upstream(results, 'order', tap).join();
     let track = this.tracks.get(name);
     if (!track || track.passed !== passedBy(track.stream.position)) {
       track = { stream: new Stream(this.model, this.cache, this.samples) };
       this.tracks.set(name, track);
     }
-    const { stream } = track;
+    const { stream, within } = track;
+    if (within && (within.order > order || within.passed !== passedUpTo(within.order))) stream.underway = undefined;
     track.passed = undefined;
+    stream.roughFrom = roughFrom;
     const blocks = stage - (stream.position > stage ? 0 : Math.max(stream.position, 0));
     const approach = blocks / (blocks + 1.5);
     await stream.advanceTo(stage, results, partOf(monitor, 0, approach));
     const weights = weightsOf(this.model, this.cache, results);
-    const request = { taps: inputs.map(({ id }) => id), residuals, advance: goOn };
-    for (const [index, state] of stream.states.entries()) {
+    const request = {
+      taps: inputs.map(({ id }) => id),
+      residuals,
+      advance: after === 'past',
+      rough: stage >= roughFrom,
+    };
+    const entering = stream.underway ?? stream.states;
+    stream.underway =
+      after === 'underway' && request.rough ? (stream.underway ?? new States(this.cache.folder)) : undefined;
+    for (const [index, state] of entering.entries()) {
       monitor.progress(approach + ((1 - approach) * index) / stream.states.length);
       const output = await this.model.network().runBlock(stage, state, weights, request);
-      if (goOn) stream.states.set(index, output.state as Tensors);
+      if (request.advance) stream.states.set(index, output.state as Tensors);
+      stream.underway?.set(index, output.underway ?? state);
       yield inputs.map(({ id }) => output.tapped.get(id) as Tapped);
     }
-    if (goOn) stream.position++;
+    if (request.advance) stream.position++;
     track.passed = passedBy(stream.position);
+    track.within = { order, passed: passedUpTo(order) };
   }
 
-  private sumsFor(inputs: readonly Input[]): (GramSum | KeptInputs)[][] {
+  private sumsFor(inputs: readonly Input[], rough: boolean): (GramSum | KeptInputs)[][] {
     collectBefore(inputs.reduce((sum, input) => sum + this.sizeOf(input).gathering, 0));
-    return inputs.map((input) => perGroup<GramSum | KeptInputs>(input, this.keptTokens(input) ? KeptInputs : GramSum));
+    return inputs.map((input) =>
+      perGroup<GramSum | KeptInputs>(input, this.keptTokens(input) ? KeptInputs : GramSum, rough),
+    );
   }
 
   async gather(inputs: readonly Input[], results: Handles, monitor: Monitor): Promise<Statistics[][]> {
-    const sums = this.sumsFor(inputs);
+    const roughFrom = this.roughFrom(results);
+    const sums = this.sumsFor(inputs, inputs[0].stage >= roughFrom);
     // A pass over the dense model is never run again with other weights, so it goes on once a block is finished.
     const lastTap = this.model.network().blocks[inputs[0].stage].taps.at(-1);
-    const options = { residuals: false, goOn: results === DENSE && inputs.some(({ id }) => id === lastTap?.id) };
+    const goesOn = results === DENSE && inputs.some(({ id }) => id === lastTap?.id);
+    const options: Observing = { residuals: false, roughFrom, after: goesOn ? 'past' : undefined };
     for await (const batch of this.observe('compressed', inputs, results, options, monitor)) {
       for (const [at, tapped] of batch.entries())
         for (const [group, x] of tapped.inputs.entries()) sums[at][group].add(x);
@@ -211,8 +252,10 @@ export class Calibrator implements StatisticsSource {
     residuals: boolean,
     monitor: Monitor,
   ): Promise<Aimed[]> {
-    const [grams, aims] = [this.sumsFor(inputs), inputs.map((input) => perGroup(input, AimSum))];
-    const options = { residuals, goOn: false };
+    const roughFrom = this.roughFrom(results);
+    const rough = inputs[0].stage >= roughFrom;
+    const [grams, aims] = [this.sumsFor(inputs, rough), inputs.map((input) => perGroup(input, AimSum, rough))];
+    const options: Observing = { residuals, roughFrom, after: inputs.length === 1 ? 'underway' : undefined };
     const denseBatches = this.observe('dense', inputs, DENSE, options, {
       ...monitor,
       progress: () => monitor.progress(0),
@@ -237,7 +280,8 @@ export class Calibrator implements StatisticsSource {
 
 function perGroup<Sum>(
   { layers: [{ name, cols, groups }] }: Input,
-  Sum: new (layer: string, width: number) => Sum,
+  Sum: new (layer: string, width: number, rough: boolean) => Sum,
+  rough: boolean,
 ): Sum[] {
-  return Array.from({ length: groups }, () => new Sum(name, cols));
+  return Array.from({ length: groups }, () => new Sum(name, cols, rough));
 }

@@ -1,15 +1,15 @@
-import type { Monitor } from '../../base/monitor';
+import { type Monitor, partOf } from '../../base/monitor';
 import { aimingLink } from '../../methods/chain';
-import type { Pass } from '../schedule';
+import type { Pass, PendingPass } from '../schedule';
 import type { LayerTask } from '../solve';
 import type { Workspace } from '../workspace';
 import { statisticsOf, storeStatistics } from './cached';
+import { outputGramsFor } from './output-grams';
 import type { Input } from './source';
 
-export type Gathered = Pick<LayerTask, 'statistics' | 'aims'>;
+export type Gathered = Pick<LayerTask, 'statistics' | 'aims' | 'outputGrams'>;
 
-/** What the layers of each part of the pass are solved from. */
-export async function gatherFor(
+async function statisticsFor(
   workspace: Workspace,
   { upstream, parts, keepsStatistics }: Pass,
   monitor: Monitor,
@@ -27,4 +27,13 @@ export async function gatherFor(
   for (const [index, input] of inputs.entries())
     storeStatistics(workspace, input, upstream, aimed[index].statistics, keepsStatistics);
   return aimed;
+}
+
+/** What the layers of each part of the pass are solved from. */
+export async function gatherFor(workspace: Workspace, pass: PendingPass, monitor: Monitor): Promise<Gathered[]> {
+  const share = pass.sweepFlops ? pass.sweepFlops / pass.gatherFlops : 0;
+  const outputGrams: Gathered['outputGrams'][] = [];
+  for (const { jobs } of pass.parts) outputGrams.push(await outputGramsFor(workspace, jobs, partOf(monitor, 0, share)));
+  const gathered = await statisticsFor(workspace, pass, partOf(monitor, share, 1));
+  return gathered.map((own, part) => ({ ...own, outputGrams: outputGrams[part] }));
 }

@@ -1,4 +1,5 @@
 import type { Monitor } from '../../base/monitor';
+import type { Samples } from '../../data/samples';
 import type { Aim } from '../../methods/dense-target';
 import type { Statistics } from '../../methods/statistics';
 import type { ModelTensor } from '../../models/model';
@@ -49,6 +50,10 @@ export interface StatisticsSource {
   lacks(tensor: ModelTensor): string | undefined;
   /** Reads the data. Call it before the members below; it returns the data's warnings. */
   prepare(): Promise<readonly string[]>;
+  /** The data that the model is run on. A file has none. */
+  readonly samples?: Samples;
+  /** About how many tokens, or positions of images, reach a layer. Unknown for a file. */
+  readonly tokens?: number;
   /** The inputs that `layers` read, in the order of computation. Layers that it `lacks` are left out. */
   inputsOf(layers: readonly ModelTensor[]): Input[];
   /** Names the input's statistics in the model that has `results` in place. */

@@ -2,6 +2,7 @@
 import { InputError } from '../../base/errors';
 import { addGramLower, mirrorLower, multiplyInto } from '../../linalg/dense';
 import {
+  addScaledInPlace,
   columnMagnitudes,
   countNonFinite,
   drainInto,
@@ -10,6 +11,7 @@ import {
   subtract,
 } from '../../linalg/elementwise';
 import { copyOf, type Matrix, type Matrix64, toFloat32, zeros, zeros64 } from '../../linalg/matrix';
+import { addRoughGramLower, roughProductInto } from '../../linalg/rounded';
 import type { Aim } from '../../methods/dense-target';
 import { Statistics } from '../../methods/statistics';
 
@@ -26,6 +28,7 @@ export class GramSum {
   constructor(
     private readonly layer: string,
     width: number,
+    private readonly rough = false,
   ) {
     this.chunk = zeros(width, width);
     this.magnitudes = new Float64Array(width);
@@ -34,7 +37,7 @@ export class GramSum {
   /** x: [tokens, in] */
   add(x: Matrix): void {
     if (this.tokensInChunk >= CHUNK_TOKENS) this.drain();
-    addGramLower(this.chunk, x);
+    (this.rough ? addRoughGramLower : addGramLower)(this.chunk, x);
     columnMagnitudes(x, this.magnitudes);
     this.tokens += x.rows;
     this.tokensInChunk += x.rows;
@@ -61,20 +64,24 @@ export interface Observed {
 }
 
 export class AimSum {
-  private readonly cross: Matrix;
+  /** (X − X̃)ᵀ X̃. Summing Xᵀ X̃ itself would leave this small part of it to rounding. */
+  private readonly gap: Matrix;
   private weighted?: { readonly gram: GramSum; readonly drift: Matrix };
 
   constructor(
     private readonly layer: string,
     private readonly width: number,
+    private readonly rough = false,
   ) {
-    this.cross = zeros(width, width);
+    this.gap = zeros(width, width);
   }
 
   add(dense: Observed, compressed: Observed): void {
-    const sum = { transposeA: true, accumulate: true };
+    const addTo = (sum: Matrix, a: Matrix, b: Matrix): Matrix =>
+      (this.rough ? roughProductInto : multiplyInto)(sum, a, b, { transposeA: true, accumulate: true });
+    const gap = subtract(dense.input, compressed.input);
     if (!dense.residual || !compressed.residual) {
-      multiplyInto(this.cross, dense.input, compressed.input, sum);
+      addTo(this.gap, gap, compressed.input);
       return;
     }
     // The next norm divides by the stream's RMS, so that is how much a token's error counts.
@@ -83,19 +90,15 @@ export class AimSum {
       squares > 0 ? Math.sqrt(cols / squares) : 0,
     );
     const input = scaleRowsInPlace(copyOf(compressed.input), tokenWeights);
-    this.weighted ??= { gram: new GramSum(this.layer, this.width), drift: zeros(cols, this.width) };
+    this.weighted ??= { gram: new GramSum(this.layer, this.width, this.rough), drift: zeros(cols, this.width) };
     this.weighted.gram.add(input);
-    multiplyInto(this.cross, scaleRowsInPlace(copyOf(dense.input), tokenWeights), input, sum);
-    multiplyInto(
-      this.weighted.drift,
-      scaleRowsInPlace(subtract(dense.residual, compressed.residual), tokenWeights),
-      input,
-      sum,
-    );
+    addTo(this.gap, scaleRowsInPlace(gap, tokenWeights), input);
+    addTo(this.weighted.drift, scaleRowsInPlace(subtract(dense.residual, compressed.residual), tokenWeights), input);
   }
 
   /** `plain` is the compressed model's unweighted statistics. */
   finish(plain: Statistics, samples: number): Aim {
-    return { statistics: this.weighted?.gram.finish(samples) ?? plain, cross: this.cross, drift: this.weighted?.drift };
+    const statistics = this.weighted?.gram.finish(samples) ?? plain;
+    return { statistics, cross: addScaledInPlace(this.gap, statistics.gram), drift: this.weighted?.drift };
   }
 }

@@ -17,7 +17,7 @@ export interface TrainingData {
 }
 
 /** `count` of the items, evenly spaced, as calibration picks them. */
-function spread(items: Batch, count: number): Batch {
+export function spread(items: Batch, count: number): Batch {
   return Array.from({ length: count }, (_, k) => items[Math.floor((k * items.length) / count)]);
 }
 

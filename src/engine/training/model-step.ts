@@ -161,11 +161,12 @@ export async function runModelStep(
   let { key } = run;
   let outcome = cachedOutcome(workspace, run);
   if (!outcome) {
-    const { flops, bytes, gatherFlops, methodFlops } = costOfRun(workspace, run);
+    const { flops, bytes, gatherFlops, samplingFlops, methodFlops } = costOfRun(workspace, run);
     checkTraining(bytes);
     const shares = new Shares(monitor, flops);
     await calibrate(workspace, layersToCalibrate(run), shares.next(gatherFlops));
-    const rest = (flops - gatherFlops - methodFlops) / 2;
+    await run.data.write?.(shares.next(samplingFlops));
+    const rest = (flops - gatherFlops - samplingFlops - methodFlops) / 2;
     const finished = await trainAndCheck(
       workspace,
       run,

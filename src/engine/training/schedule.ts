@@ -2,28 +2,27 @@
 import type { Cost } from '../../methods/method';
 import type { JobSize } from '../../methods/training/method';
 import type { PlacedLayer } from '../../methods/training/model';
-import type { Model, ModelTensor } from '../../models/model';
+import type { ModelTensor } from '../../models/model';
 import type { Handle } from '../../protocol/reports';
 import { keyOf } from '../cache';
+import { forwardFlopsOf } from '../forward-flops';
 import { fingerprintOf } from '../open-models';
 import { type PlannedStep, shapeOf } from '../plan';
 import { byStage, reportKeyOf } from '../schedule';
 import { gramBytesOf } from '../statistics/source';
 import { DENSE, type Handles } from '../weights';
 import type { Workspace } from '../workspace';
-import { type TrainingData, trainingDataOf } from './data';
+import { trainingDataOf } from './data';
 import { HELD_BYTES } from './held-weights';
 import type { ModelLink } from './phases';
+import { type SampledData, withSampledText } from './sampled';
 import { TEACHER_BYTES } from './teacher';
 
-/** The positions that an image is taken to have at a convolution or in a transformer. */
-const POSITIONS_PER_IMAGE = 256;
-/** The time of the norms, activations and copies around each value that a layer reads or writes, in GEMM flops. */
-const FLOPS_PER_ACTIVATION = 40;
-/** The same for the softmax of one attention score. */
-const FLOPS_PER_SCORE = 60;
 /** The activations that a backward pass keeps, and ONNX Runtime's arenas, at their largest. */
 const ACTIVATION_BYTES = 1.2e9;
+
+/** Writing a window token by token takes as long as this many passes over it. */
+const SAMPLING_PASSES = 2;
 
 /** How a run ended. It is stored last, so the results exist if it does. */
 export interface Outcome {
@@ -38,7 +37,7 @@ export interface Run extends ModelLink {
   readonly placed: readonly PlacedLayer[];
   /** The results of all earlier steps and phases. */
   readonly before: Handles;
-  readonly data: TrainingData;
+  readonly data: SampledData;
   /** Where its `Outcome` is stored. */
   readonly key: string;
   keyIfStopped(after: number): string;
@@ -59,7 +58,8 @@ export async function scheduleRun(
     .flatMap(({ stage, layers: tensors }) => tensors.map((tensor) => ({ tensor, block: stage })));
   const names = ordered.map(({ tensor }) => tensor.name);
   const before = new Map([...results].filter(([name]) => !(step.fromDense && names.includes(name))));
-  const data = await trainingDataOf(workspace);
+  const sampled = Number(request.options.sampledWindows ?? 0);
+  const data = withSampledText(workspace, await trainingDataOf(workspace), sampled, request.seed);
   const dataKey = [data.samples.fingerprint, data.samples.labels?.join(), data.training, data.heldOut];
   const keyIfStopped = (after?: number): string =>
     keyOf(
@@ -104,22 +104,12 @@ export function enterResults(results: Map<string, Handle>, { tensors, before, ke
   }
 }
 
-export function forwardFlopsOf(model: Model, length: number | undefined): number {
-  const isLanguage = model.network().task === 'language';
-  const embedding = model.tensors.find(({ role }) => role === 'embedding');
-  const head = isLanguage ? (model.tensors.find(({ role }) => role === 'head') ?? embedding) : undefined;
-  const layers = model.tensors.filter((tensor) => tensor.compressible || tensor === head);
-  return layers.reduce((sum, { rows, cols, role, headSize = cols }) => {
-    const positions = length ?? (role === 'linear' ? 1 : POSITIONS_PER_IMAGE);
-    const attention = role === 'o' ? positions * (4 * cols + (FLOPS_PER_SCORE * cols) / headSize) : 0;
-    return sum + positions * (2 * rows * cols + FLOPS_PER_ACTIVATION * (rows + cols) + attention);
-  }, 0);
-}
-
 export interface RunCost extends Cost {
   /** The shares of `flops` that go to statistics which are not cached, and to the method itself. */
   readonly gatherFlops: number;
   readonly methodFlops: number;
+  /** And to the text that the dense model writes. */
+  readonly samplingFlops: number;
 }
 
 /** The layers that need the dense model's statistics: for the method, or to be scored, having no earlier result. */
@@ -142,6 +132,9 @@ export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCos
     (sum, inputs, at) => sum + source.cost(inputs, at === 0 ? 0 : stages[at - 1][0].stage + 1),
     0,
   );
+  // The dense model also runs once on each window that it wrote, as the teacher.
+  const teacherFlops = Number(request.options.sampledWindows ?? 0) * forwardFlops;
+  const samplingFlops = SAMPLING_PASSES * teacherFlops;
   const checkFlops = 2 * data.heldOut.length * forwardFlops;
   const scoreFlops = placed.reduce((sum, { rows, cols }) => sum + rows * cols * (2000 + 4 * cols), 0);
 
@@ -151,8 +144,9 @@ export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCos
   const passBytes = Math.min(ACTIVATION_BYTES + TEACHER_BYTES / 2, 200 * modelBytes);
   return {
     gatherFlops,
-    methodFlops: own.flops,
-    flops: gatherFlops + own.flops + checkFlops + scoreFlops,
+    samplingFlops,
+    methodFlops: own.flops + teacherFlops,
+    flops: gatherFlops + samplingFlops + own.flops + teacherFlops + checkFlops + scoreFlops,
     bytes:
       own.bytes +
       layerBytes +

@@ -34,6 +34,15 @@ export function loopOptions(iterations: number): {
   };
 }
 
+/** The engine adds these windows to the samples to learn from. */
+export const sampledWindowsOption = z
+  .number()
+  .int()
+  .min(0)
+  .max(1e6)
+  .default(0)
+  .describe('Windows of text that the dense model writes, to learn from beside the calibration data.');
+
 export function teacherShareOption(share: number): z.ZodDefault<z.ZodNumber> {
   return z
     .number()

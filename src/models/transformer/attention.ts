@@ -1,6 +1,6 @@
 import type { Value } from '../../graph/graph';
 import type { LayerBuilder } from './layers';
-import type { Attention, Rotary } from './spec';
+import type { Attention, Rotary, Spec } from './spec';
 
 /**
  * Queries are taken up to this many positions at a time, each run against the keys that it can see. That skips most of
@@ -13,9 +13,16 @@ const [LEAST_RUNS, SHORTEST_RUN] = [4, 32];
 /** Each is [tokens, heads · headSize], with the heads of its own kind. */
 export type Projected = readonly [q: Value, k: Value, v: Value];
 
-/** Turns x [samples, length, heads, headSize] into x · cos + partner(x) · sin (Su et al. 2021, equation 34). */
-function rotation(g: LayerBuilder, { frequencies, gain }: Rotary, length: number): (x: Value) => Value {
-  const { headSize, interleavedRotary } = g.model;
+interface RotaryTables {
+  /** [length, headSize], as is `sin`. */
+  readonly cos: Float32Array;
+  readonly sin: Float32Array;
+  /** [headSize, headSize] */
+  readonly partner: Float32Array;
+}
+
+export function rotaryTables(model: Spec, { frequencies, gain }: Rotary, length: number): RotaryTables {
+  const { headSize, interleavedRotary } = model;
   const cos = new Float32Array(length * headSize).fill(1);
   const sin = new Float32Array(length * headSize);
   // One product serves both row orders and a partial rotation.
@@ -29,9 +36,21 @@ function rotation(g: LayerBuilder, { frequencies, gain }: Rotary, length: number
       sin[row + a] = sin[row + b] = gain * Math.sin(position * frequency);
     }
   });
+  return { cos, sin, partner };
+}
+
+/** x · cos + partner(x) · sin over the last axis (Su et al. 2021, equation 34). */
+export function rotated(g: LayerBuilder, x: Value, cos: Value, sin: Value, partners: Value): Value {
+  return g.add(g.mul(x, cos), g.mul(g.op('MatMul', [x, partners]), sin));
+}
+
+/** For x of [samples, length, heads, headSize]. */
+function rotation(g: LayerBuilder, rotary: Rotary, length: number): (x: Value) => Value {
+  const { headSize } = g.model;
+  const { cos, sin, partner } = rotaryTables(g.model, rotary, length);
   const [cosines, sines] = [cos, sin].map((table) => g.constant([length, 1, headSize], table));
   const partners = g.constant([headSize, headSize], partner);
-  return (x) => g.add(g.mul(x, cosines), g.mul(g.op('MatMul', [x, partners]), sines));
+  return (x) => rotated(g, x, cosines, sines, partners);
 }
 
 /**

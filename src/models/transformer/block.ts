@@ -53,7 +53,7 @@ function expand(g: LayerBuilder, x: Value): Value {
 }
 
 /** One block on windows of `length` tokens. Its outputs are the next stream, the taps and their residuals. */
-export function blockGraph(model: Transformer, attention: Attention, length: number): Graph {
+export function blockGraph(model: Transformer, attention: Attention, length: number, attendBy = attend): Graph {
   const { width, feedForward, heads, headSize, normAfterSum, parallel } = model;
   const g = new LayerBuilder(model);
   const before = (norm: Part, x: Value): Value => (normAfterSum ? x : g.norm(norm, x));
@@ -66,7 +66,7 @@ export function blockGraph(model: Transformer, attention: Attention, length: num
 
   const stream = g.input(STREAM, [null, width]);
   const projected = project(g, tap('qkv', before('attentionNorm', stream)));
-  const attended = tap('o', attend(g, projected, attention, length), stream);
+  const attended = tap('o', attendBy(g, projected, attention, length), stream);
   const mixed = g.norm('attentionOutputNorm', g.linear('o', attended, width, heads * headSize));
   const middle = after('attentionNorm', g.add(stream, mixed));
 

@@ -21,11 +21,13 @@ import type {
 import { QUERY_RUN } from './attention';
 import { TransformerBackward } from './backward';
 import { blockGraph, residualOutput, tapsOf } from './block';
+import { decoderOf } from './decoder';
 import { entryGraph, exitGraph, imageTokens } from './ends';
+import { asMatrix, asTensor, slotFeed } from './feed';
 import { logitsInParts } from './head-parts';
 import { transformerHorizon } from './horizon';
 import { RESULT, STREAM } from './layers';
-import type { Slot, Transformer } from './spec';
+import type { Transformer } from './spec';
 import { Stages } from './stages';
 
 const IMAGE_INPUT = 'pixel_values';
@@ -47,20 +49,12 @@ function inputOf(model: Transformer): InputSpec {
   return { kind: 'tensors', inputs: [{ name: IMAGE_INPUT, type: 'float32', dims }] };
 }
 
-function asTensor({ rows, cols, data }: Matrix, dims = [rows, cols]): Tensor {
-  return { type: 'float32', dims, data };
-}
-
-function asMatrix({ dims, data }: Tensor): Matrix {
-  const cols = dims[dims.length - 1];
-  return { rows: data.length / cols, cols, data: data as Float32Array };
-}
-
 /** Runs a transformer. Its state is the residual stream, [samples, length, width]. */
 export class TransformerNetwork implements Network {
   readonly task: Network['task'];
   readonly input: InputSpec;
   readonly blocks: readonly Block[];
+  readonly decoder: Network['decoder'];
   private readonly sessions = new SessionCache();
   private readonly piecewise = new Piecewise(this.sessions);
   private readonly stages: Stages;
@@ -72,6 +66,7 @@ export class TransformerNetwork implements Network {
     this.stages = new Stages(model);
     this.input = inputOf(model);
     this.blocks = Array.from({ length: model.blocks }, (_, block) => ({ taps: tapsOf(model, block) }));
+    if (model.task === 'language' && model.causal) this.decoder = decoderOf(model, this, this.sessions);
     this.tokenBytes = 4 * (3 * model.feedForward + 8 * model.width + 3 * model.heads * QUERY_RUN);
   }
 
@@ -219,11 +214,8 @@ export class TransformerNetwork implements Network {
 
   private async run(stage: Stage, known: Tensors, weights: Weights): Promise<PiecewiseResult> {
     const { key, graph, block, bytes, outputs = [RESULT] } = stage;
-    const feed = (input: string, rank: number): Tensor => {
-      if (input === STREAM) return known[STREAM];
-      const weight = weights(this.model.nameOf(input as Slot, block));
-      return asTensor(weight, rank === 1 ? [weight.cols] : undefined);
-    };
+    const weight = slotFeed(this.model, weights, block);
+    const feed = (input: string, rank: number): Tensor => (input === STREAM ? known[STREAM] : weight(input, rank));
     if (stage.inPieces && runsOnCpu()) return this.piecewise.run({ ...stage, known, outputs, feed });
     const whole = { key: `${key} ${outputs}`, graph: () => prune(graph(), outputs), bytes, feed };
     return { outputs: await this.sessions.run(whole), frontier: {} };
