@@ -36,7 +36,7 @@ export function maxDifference(a, b) {
 export const unstructured = (sparsity) => ({ kind: 'unstructured', sparsity });
 export const nm = (keep, of) => ({ kind: 'n:m', keep, of });
 
-/** Runs `methods` ("wanda,optima") with a ChainSpec's other fields. `extra` may hold layer, monitor, aim, statistics. */
+/** Runs `methods` ("wanda,optima") with a ChainSpec's other fields. `extra` may hold layer, monitor, aim, outputGram, statistics. */
 export function solve(methods, weight, gram, spec = {}, extra = {}) {
   const chain = resolveChain({ methods: methods.split(','), ...spec });
   const layer = { rows: weight.rows, cols: weight.cols, inputSize: 1, inputKind: 'neuron', ...extra.layer };
@@ -52,7 +52,11 @@ export function solve(methods, weight, gram, spec = {}, extra = {}) {
     ...extra.monitor,
   };
   const statistics = gram && new Statistics({ gram, ...extra.statistics });
-  const { result, notes } = runChain(chain, { layer, weight, statistics, aim: extra.aim }, monitor);
+  const { result, notes } = runChain(
+    chain,
+    { layer, weight, statistics, aim: extra.aim, outputGram: extra.outputGram },
+    monitor,
+  );
   const dense = denseOf(result);
   return { ...result, dense, error: layerError(weight, dense, gram), notes, warnings, curve };
 }

@@ -1,0 +1,65 @@
+// The two other ways through a transformer, tap by tap and token by token, against the plain one.
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { stackRows } from '../../src/linalg/matrix';
+import { root } from '../support/needs';
+import { forward, OUTPUT_TOLERANCE, readExpected, relativeError, withModel } from '../support/networks';
+
+const golden = join(root, 'test', 'fixtures', 'architectures');
+
+describe.each(readdirSync(golden))('%s', (name) => {
+  const { batch, output } = readExpected(join(golden, name));
+  const using = (check) => () => withModel(join(golden, name, 'model.safetensors'), check);
+
+  test(
+    'goes on from each tap without the weights before it',
+    using(async (model) => {
+      const network = model.network();
+      const entering = await network.embed(batch, model.readMatrix);
+      const { taps } = network.blocks[0];
+      const request = { taps: taps.map(({ id }) => id), residuals: true, advance: true };
+      const whole = await network.runBlock(0, entering, model.readMatrix, request);
+      const read = [];
+      const weights = (tensor) => read.push(tensor) && model.readMatrix(tensor);
+      let state = entering;
+      for (const { id, feedsResidual } of taps) {
+        const step = { taps: [id], residuals: true, advance: false, rough: true };
+        const { tapped, underway } = await network.runBlock(0, state, weights, step);
+        const [ours, expected] = [tapped.get(id), whole.tapped.get(id)];
+        expect(relativeError(ours.inputs[0].data, expected.inputs[0].data)).toBeLessThan(OUTPUT_TOLERANCE);
+        if (feedsResidual)
+          expect(relativeError(ours.residual.data, expected.residual.data)).toBeLessThan(OUTPUT_TOLERANCE);
+        state = underway;
+      }
+      const last = await network.runBlock(0, state, weights, { taps: [], advance: true, rough: true });
+      expect(relativeError(last.state.stream.data, whole.state.stream.data)).toBeLessThan(OUTPUT_TOLERANCE);
+      const layers = taps.flatMap((tap) => tap.layers);
+      expect(read.filter((tensor) => layers.includes(tensor)).sort()).toEqual(layers.toSorted());
+    }),
+  );
+
+  test(
+    'decodes token by token to the same logits, if it is a language model',
+    using(async (model) => {
+      const { task, decoder } = model.network();
+      expect(decoder !== undefined).toBe(task === 'language');
+      if (!decoder) return;
+      // Longer than the past's first room.
+      const [samples, length] = [2, Math.min(40, model.network().input.context)];
+      const ids = Int32Array.from({ length: samples * length }, (_, k) => (7 * k + 3) % output.dims.at(-1));
+      const slices = [];
+      const fed = { input_ids: { type: 'int32', dims: [samples, length], data: ids } };
+      for await (const slice of (await forward(model, fed)).slices) slices.push(slice);
+      const expected = stackRows(slices);
+      const next = decoder(samples, length, model.readMatrix);
+      const logits = new Float32Array(expected.data.length);
+      for (let position = 0; position < length; position++) {
+        const { data, cols } = await next(Int32Array.of(ids[position], ids[length + position]));
+        logits.set(data.subarray(0, cols), position * cols);
+        logits.set(data.subarray(cols), (length + position) * cols);
+      }
+      expect(relativeError(logits, expected.data)).toBeLessThan(OUTPUT_TOLERANCE);
+    }),
+  );
+});
