@@ -10,7 +10,7 @@ const loop = loopOptions(100);
 export const hyperpruneOptions = z.object({
   ...loop,
   iterations: loop.iterations.describe('Training steps for each block.'),
-  learningRate: positive.default(1e-3).describe('The rate of the training block by block.'),
+  learningRate: positive.default(3e-3).describe('The rate of the training block by block.'),
   start: startOption([...PRUNERS, 'none'], 'wanda'),
   width: count.max(4096).default(32).describe("The width of the network's two hidden layers."),
   embeddingSize: count.max(4096).default(16).describe('The size of the embeddings of blocks and roles.'),
@@ -35,7 +35,7 @@ export const hyperpruneOptions = z.object({
     .describe('With first or last, all other rows keep the starting mask.'),
   tau: positive.default(0.5).describe('The temperature of the Gumbel-softmax.'),
   outlierReward: atLeastZero.default(0.01).describe('λ1, on the kept share of the squared Wanda scores.'),
-  continualPenalty: atLeastZero.default(1).describe('λ2, on the drift of the logits of earlier blocks.'),
+  continualPenalty: atLeastZero.default(1e-3).describe('λ2, on the drift of the logits of earlier blocks.'),
   propagation: z
     .enum(['pruned', 'dense', 'compensated'])
     .default('pruned')
@@ -59,9 +59,6 @@ export const HYPERPRUNE_PAPER: Partial<HyperPruneOptions> = {
   priorGroups: 50_000,
   priorRate: 1e-3,
   rows: 400,
-  outlierReward: 0.01,
   continualPenalty: 1,
-  propagation: 'pruned',
-  refit: false,
   keepBetter: false,
 };

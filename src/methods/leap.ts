@@ -29,7 +29,7 @@ const positive = z.number().positive();
 const atLeastZero = z.number().min(0);
 
 const options = z.object({
-  ...loopOptions(500),
+  ...loopOptions(300),
   learningRate: positive.optional().describe('The peak rate. By default 2 / iterations, and at most 0.02.'),
   start: startOption([...PRUNERS, 'none'], 'wanda'),
   startStrength: atLeastZero.default(3).describe('How many standard deviations the starting mask moves each logit.'),

@@ -16,25 +16,30 @@ import {
   warnIfHardlyChanged,
 } from './learned-mask';
 import { TWO_OF_FOUR } from './method';
-import { batchAt, seedFor, train } from './training/loop';
+import { seedFor, train } from './training/loop';
 import { defineModelMethod, type ModelJob } from './training/method';
 import type { Batch } from './training/model';
 import { batchSizeOf, loopOptions, teacherShareOption, trainingCost } from './training/options';
 
-const PAPER_RATE = 50;
-const PROBES = 32;
-/** The rate times the spread of the residuals. A trial then moves the gap between two logits by about 2.3 times this. */
-const USUAL_SHIFT = 0.5;
+const USUAL_TOKENS = 256;
+const SPREAD_MEMORY = 0.98;
+
+const loop = loopOptions(4000);
 
 const options = z.object({
-  ...loopOptions(4000),
-  learningRate: z.number().positive().optional().describe('By default it is scaled to the spread of some first draws.'),
+  ...loop,
+  batchSize: loop.batchSize.describe('Samples in each step. By default, windows of 256 tokens in all, or 32 images.'),
+  learningRate: z
+    .number()
+    .positive()
+    .optional()
+    .describe('A constant rate. By default it follows the spread of the losses.'),
   start: startOption(PRUNERS, 'wanda'),
   startLogit: z
     .number()
     .positive()
     .optional()
-    .describe('C, the logit of the weights that the start keeps. By default 10 − ln(10,000 / iterations).'),
+    .describe('C, the logit of the weights that the start keeps. By default ln(0.3 · iterations), and at least 6.'),
   smoothing: z.number().min(0).lt(1).default(0.95).describe("α, the tracker's memory."),
   estimator: z
     .enum(['tracker', 'residual', 'vanilla'])
@@ -52,6 +57,16 @@ const options = z.object({
 type MaskProJob = ModelJob<z.output<typeof options>>;
 type Masks = readonly Uint8Array[];
 
+/** A 2:4 group leaves the start with a chance of 3 exp(−C), so this gives it ten trials. */
+function startLogitOf({ startLogit, iterations }: MaskProJob['options']): number {
+  return startLogit ?? Math.max(Math.log(0.3 * iterations), 6);
+}
+
+/** The default rate times the spread of r − δ. Noise adds up as the root of a group's trials. */
+function usualShift(options: MaskProJob['options']): number {
+  return Math.min(0.43 / Math.sqrt(options.iterations * Math.exp(-startLogitOf(options))), 0.7);
+}
+
 /** The logits, the masks last drawn from them, and the losses of masks. */
 class Policy {
   readonly logits: Matrix[];
@@ -63,8 +78,7 @@ class Policy {
   private readonly baselineLosses = new Map<number, number>();
 
   constructor(private readonly job: MaskProJob) {
-    const { iterations, startLogit = Math.max(10 - Math.log(10_000 / iterations), 6) } = job.options;
-    job.note('startLogit', startLogit);
+    const startLogit = startLogitOf(job.options);
     this.baseline = startingGroups(job, 'maskpro').map((kept) => (kept as Uint8Array).slice());
     this.logits = job.layers.map(({ rows, cols }, at) =>
       favourKeptInPlace(zeros(rows, cols), this.baseline[at], startLogit),
@@ -102,22 +116,9 @@ class Policy {
   }
 }
 
-const probeCount = (iterations: number): number => Math.min(PROBES, Math.max(iterations, 2));
-
-/** The paper's rate suits the residuals of a 7B model. With smaller ones, no logit would ever move far enough. */
-async function probedRate(job: MaskProJob, policy: Policy): Promise<number> {
-  const { training, length } = job.model;
-  const size = batchSizeOf(job.options.batchSize, training.length, length);
-  const count = probeCount(job.options.iterations);
-  const residuals: number[] = [];
-  for (let probe = 0; probe < count; probe++) {
-    job.monitor.progress(0, `Trial draw ${probe + 1} of ${count}`);
-    const { loss, baseline } = await policy.trial(seedFor(job.seed, ~probe), batchAt(training, size, probe));
-    residuals.push(loss - baseline);
-  }
-  const mean = residuals.reduce((sum, residual) => sum + residual, 0) / count;
-  const spread = Math.sqrt(residuals.reduce((sum, residual) => sum + (residual - mean) ** 2, 0) / (count - 1));
-  return spread > 0 ? USUAL_SHIFT / spread : PAPER_RATE;
+/** More steps serve it better than larger batches. */
+function batchSizeFor(asked: number | undefined, samples: number, length?: number): number {
+  return batchSizeOf(asked ?? (length && Math.ceil(USUAL_TOKENS / length)), samples, length);
 }
 
 async function bestOfDraws(job: MaskProJob, policy: Policy): Promise<Masks> {
@@ -127,7 +128,7 @@ async function bestOfDraws(job: MaskProJob, policy: Policy): Promise<Masks> {
   let best = { masks: likeliest, loss: await policy.lossOf(likeliest, job.model.training) };
   for (let draw = 0; draw < finalDraws; draw++) {
     job.monitor.progress(1, `Final draw ${draw + 1} of ${finalDraws}`);
-    const masks = policy.draw(seedFor(job.seed, ~(PROBES + draw)));
+    const masks = policy.draw(seedFor(job.seed, ~draw));
     const loss = await policy.lossOf(masks, job.model.training);
     if (loss < best.loss) best = { masks: masks.map((kept) => kept.slice()), loss };
   }
@@ -145,7 +146,7 @@ export const maskpro = defineModelMethod({
   paper: {
     iterations: 10_000,
     batchSize: 32,
-    learningRate: PAPER_RATE,
+    learningRate: 50,
     start: 'sparsegpt',
     startLogit: 10,
     smoothing: 0.99,
@@ -158,27 +159,26 @@ export const maskpro = defineModelMethod({
       ? `it keeps at most ${MOST_SCORED} weights of a group`
       : nothingToChoose(groupsOf(request)),
   cost(size, request) {
-    const { iterations, batchSize, learningRate, finalDraws } = request.options;
+    const { iterations, finalDraws } = request.options;
     const { keep, of } = groupsOf(request);
-    const batches = Math.floor(size.samples / batchSizeOf(batchSize, size.samples, size.length));
+    const batchSize = batchSizeFor(request.options.batchSize, size.samples, size.length);
+    const batches = Math.floor(size.samples / batchSize);
     // Each batch is also run once under the starting mask, and once by the dense model.
-    const others = 2 * Math.min(batches, iterations) + (finalDraws && (finalDraws + 1) * batches);
-    const steps = iterations + others + (learningRate ? 0 : probeCount(iterations));
+    const steps = iterations + 2 * Math.min(batches, iterations) + (finalDraws && (finalDraws + 1) * batches);
     const flopsPerWeight = 500 + (35 * keep * 2 ** keep) / of;
     return trainingCost(size, { iterations: steps, batchSize }, { passes: 1, flopsPerWeight, copies: 3 });
   },
   async run(job) {
-    const { estimator, smoothing, renewBaseline } = job.options;
+    const { learningRate, estimator, smoothing, renewBaseline } = job.options;
     const groups = groupsOf(job);
     const policy = new Policy(job);
-    const learningRate = job.options.learningRate ?? (await probedRate(job, policy));
-    job.note('learningRate', learningRate);
-    /** δ */
-    const tracker = new Float64Array(1);
+    const batchSize = batchSizeFor(job.options.batchSize, job.model.training.length, job.model.length);
+    /** δ, and the running mean of (r − δ)². */
+    const [tracker, squares] = [new Float64Array(1), new Float64Array(1)];
     let last = { loss: 0, baseline: 0 };
     await train(
       job,
-      { ...job.options, learningRate, fixedBatches: true },
+      { ...job.options, batchSize, learningRate: learningRate ?? usualShift(job.options), fixedBatches: true },
       {
         async measure({ seed, batch }) {
           last = await policy.trial(seed, batch);
@@ -186,11 +186,15 @@ export const maskpro = defineModelMethod({
         },
         // The gradient, (r − δ) ∇ log P, is added where it is computed and never stored.
         optimizer: {
-          state: policy.logits.map(({ data }) => data),
-          step(_, { rate }) {
+          state: [squares, ...policy.logits.map(({ data }) => data)],
+          step(_, { index, rate }) {
             const advantage = last.loss - last.baseline - tracker[0];
-            for (const [at, logits] of policy.logits.entries())
-              addScoresInPlace(logits, policy.drawn[at], groups, -rate * advantage);
+            // No constant rate suits every model: one too low returns the start, and one too high feeds its own noise.
+            squares[0] += (1 - SPREAD_MEMORY) * (advantage ** 2 - squares[0]);
+            const spread = learningRate ? 1 : Math.sqrt(squares[0] / (1 - SPREAD_MEMORY ** (index + 1))) || 1;
+            for (const [at, logits] of policy.logits.entries()) {
+              addScoresInPlace(logits, policy.drawn[at], groups, (-rate * advantage) / spread);
+            }
           },
         },
         state: [tracker, ...(renewBaseline ? policy.baseline : [])],

@@ -27,15 +27,16 @@ const START_DEVIATION = 0.01;
 
 const positive = z.number().positive();
 
+// The paper's final temperatures would freeze a short run's mask within its first steps.
 const options = z.object({
-  ...loopOptions(500),
+  ...loopOptions(300),
   learningRate: positive.optional().describe('It falls to a tenth. By default 2 / iterations, and at most 0.02.'),
   start: startOption([...PRUNERS, 'none'], 'wanda'),
-  startBonus: z.number().min(0).default(0.1).describe('Added to the logits that the starting mask keeps.'),
+  startBonus: z.number().min(0).default(0.3).describe('Added to the logits that the starting mask keeps.'),
   tauStart: positive.default(1).describe('The temperature of the relaxation, at first.'),
-  tauEnd: positive.default(0.05).describe('The temperature of the relaxation, once annealed.'),
-  lambdaStart: positive.default(0.033).describe('The logits are divided by this before noise is added, at first.'),
-  lambdaEnd: positive.default(0.002).describe('The divisor of the logits, once annealed.'),
+  tauEnd: positive.default(0.5).describe('The temperature of the relaxation, once annealed.'),
+  lambdaStart: positive.default(0.1).describe('The logits are divided by this before noise is added, at first.'),
+  lambdaEnd: positive.default(0.03).describe('The divisor of the logits, once annealed.'),
   annealingShare: positive.max(1).default(0.75).describe('The share of the steps over which both temperatures fall.'),
   straightThrough: z.boolean().default(false).describe('Run the model on hard draws. The paper finds this worse.'),
   teacherShare: teacherShareOption(1),
@@ -58,7 +59,15 @@ export const susi = defineModelMethod({
   patterns: ['n:m'],
   settings: { pattern: TWO_OF_FOUR },
   options,
-  paper: { iterations: 2000, batchSize: 256, start: 'none', lambdaStart: 1, teacherShare: 0 },
+  paper: {
+    iterations: 2000,
+    batchSize: 256,
+    start: 'none',
+    tauEnd: 0.05,
+    lambdaStart: 1,
+    lambdaEnd: 0.002,
+    teacherShare: 0,
+  },
   needs: () => 'weights',
   runs: () => 'gradients',
   refuse: (_, request) => nothingToChoose(groupsOf(request)),
