@@ -12,14 +12,21 @@ import { type Decomposition, decompose, PAPER_RANK, sparcOptions } from './sparc
 import { batchAt, seedFor, train } from './training/loop';
 import { defineModelMethod, type ModelJob } from './training/method';
 import { adamW } from './training/optimizers';
-import { batchSizeOf, loopOptions, teacherShareOption, trainingCost } from './training/options';
+import { batchSizeOf, learningRateOption, loopOptions, teacherShareOption, trainingCost } from './training/options';
+import { rateFor } from './training/recovery';
 import { cosine, warmedUp } from './training/schedules';
 import { factorGradients, freshFactors, measureThrough, type Parametrized, parametersOf } from './training/trainable';
 
+/** The default rate, for `rateFor`. */
+const RATE_SHARE = 0.7;
+
 const options = z.object({
-  ...loopOptions(300),
-  learningRate: z.number().positive().default(5e-3).describe("Adam's peak rate."),
-  teacherShare: teacherShareOption(0),
+  ...loopOptions(200),
+  learningRate: learningRateOption,
+  teacherShare: teacherShareOption(0)
+    .unwrap()
+    .optional()
+    .describe('The share of the loss that is the divergence from the dense model: 1 on pruned layers, else 0.'),
   adapter: z
     .enum(['sparc', 'lora'])
     .default('sparc')
@@ -84,9 +91,13 @@ export class Adapter implements Parametrized {
   }
 }
 
-async function startingAdapters(job: ModelJob<z.output<typeof options>>, share: number): Promise<Adapter[]> {
+async function startingAdapters(
+  job: ModelJob<z.output<typeof options>>,
+  teacherShare: number,
+  share: number,
+): Promise<Adapter[]> {
   const { model, monitor, seed } = job;
-  const { adapter, split, refinements, gradientSamples, gamma, alpha, teacherShare } = job.options;
+  const { adapter, split, refinements, gradientSamples, gamma, alpha } = job.options;
   const bases = job.layers.map(({ previous, weight }): Compressed => previous ?? { core: weight });
   const ranks = job.layers.map((layer) => cappedRank(layer, job.rank ?? PAPER_RANK));
   if (adapter === 'lora') {
@@ -113,7 +124,7 @@ export const raSparc = defineModelMethod({
   patterns: [],
   settings: { rank: PAPER_RANK },
   options,
-  paper: { batchSize: 32, learningRate: 2e-4 },
+  paper: { batchSize: 32, learningRate: 2e-4, teacherShare: 0 },
   accepts: ['mask'],
   iterative: true,
   needs: () => 'weights',
@@ -127,15 +138,18 @@ export const raSparc = defineModelMethod({
   },
   async run(job) {
     const startShare = 1 / (1 + job.options.iterations / 4);
-    const adapters = await startingAdapters(job, startShare);
+    // Dense layers have nothing to learn from the dense model.
+    const teacherShare = job.options.teacherShare ?? Number(job.layers.some(({ previous }) => previous));
+    const adapters = await startingAdapters(job, teacherShare, startShare);
     const settings = {
       ...job.options,
+      learningRate: rateFor(job, RATE_SHARE),
       schedule: warmedUp(0.03, cosine()),
       monitor: partOf(job.monitor, startShare, 1),
     };
     await train(job, settings, {
       optimizer: adamW(parametersOf(adapters)),
-      measure: measureThrough(job.model, adapters, job.options.teacherShare),
+      measure: measureThrough(job.model, adapters, teacherShare),
     });
     for (const [at, { factors, places }] of adapters.entries()) {
       job.note('rank', factors.left.cols, at);

@@ -6,9 +6,13 @@ import { quantizedAdapter } from './slim';
 import { train } from './training/loop';
 import { defineModelMethod } from './training/method';
 import { adamW } from './training/optimizers';
-import { loopOptions, teacherShareOption, trainingCost } from './training/options';
+import { learningRateOption, loopOptions, teacherShareOption, trainingCost } from './training/options';
+import { rateFor } from './training/recovery';
 import { linear } from './training/schedules';
 import { copyOfPair, factorGradients, measureThrough, type Parametrized, parametersOf } from './training/trainable';
+
+/** The default rate, for `rateFor`. */
+const RATE_SHARE = 0.3;
 
 const WEIGHT_DECAY = 0.01;
 
@@ -45,8 +49,8 @@ export const slimFt = defineModelMethod({
   patterns: [],
   settings: { pattern: null },
   options: z.object({
-    ...loopOptions(300),
-    learningRate: z.number().positive().default(5e-3).describe("AdamW's rate at the start. It falls in a line."),
+    ...loopOptions(200),
+    learningRate: learningRateOption,
     teacherShare: teacherShareOption(1),
   }),
   paper: { batchSize: 64, learningRate: 1e-5, teacherShare: 0, iterations: 4688 },
@@ -62,7 +66,7 @@ export const slimFt = defineModelMethod({
     const layers = job.layers.map(({ previous }) => new FreeFactors(previous as Compressed));
     await train(
       job,
-      { ...job.options, schedule: linear, clipNorm: 1 },
+      { ...job.options, learningRate: rateFor(job, RATE_SHARE), schedule: linear, clipNorm: 1 },
       {
         optimizer: adamW(parametersOf(layers), { weightDecay: WEIGHT_DECAY }),
         measure: measureThrough(job.model, layers, job.options.teacherShare),

@@ -10,6 +10,7 @@ import { hassleFree } from './hassle-free';
 import { hyperprune } from './hyperprune';
 import { kronecker } from './kronecker';
 import { leap } from './leap';
+import { losa } from './losa';
 import { magnitude } from './magnitude';
 import { maskpro } from './maskpro';
 import { mfac } from './mfac';
@@ -60,6 +61,7 @@ export const METHODS: readonly AnyMethod[] = [
   distill,
   snows,
   cast,
+  losa,
   raSparc,
   slimFt,
 ];

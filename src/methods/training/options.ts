@@ -43,6 +43,12 @@ export const sampledWindowsOption = z
   .default(0)
   .describe('Windows of text that the dense model writes, to learn from beside the calibration data.');
 
+export const learningRateOption = z
+  .number()
+  .positive()
+  .optional()
+  .describe("The peak rate. By default it follows the weights' size.");
+
 export function teacherShareOption(share: number): z.ZodDefault<z.ZodNumber> {
   return z
     .number()

@@ -46,6 +46,17 @@ export function relativeRate(weights: readonly Matrix[], share: number): number 
   return (share * rootMeanSquare(weights)) / Math.sqrt(rowLength);
 }
 
+/** The user's rate, or else the `relativeRate` of the job's layers. */
+export function rateFor({ options, layers }: ModelJob<{ readonly learningRate?: number }>, share: number): number {
+  return (
+    options.learningRate ??
+    relativeRate(
+      layers.map(({ weight }) => weight),
+      share,
+    )
+  );
+}
+
 const OPTIMIZERS: Record<RecoveryOptions['optimizer'], OptimizerKind> = {
   adam: {
     make: (parameters, { weightDecay }) => adamW(parameters, { beta2: 0.95, weightDecay }),
