@@ -2,8 +2,13 @@
 import { execFileSync } from 'node:child_process';
 import { mkdtempSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { Worker } from 'bullmq';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { connect } from '../../src/engine/cluster/connection';
+import { announce, PREFIX, QUEUE_NAME, withdraw } from '../../src/engine/cluster/queue';
+import { RunFolder } from '../../src/engine/cluster/run-folder';
+import { jobHandlers } from '../../src/engine/cluster/solve-job';
+import { CONTROL } from '../../src/protocol/rpc';
 import { freePort, startCommand, startRedis, startWorker, stopAll } from '../support/cluster.mjs';
 import { recipeOf, testEngine, writeMatrices } from '../support/engine';
 import { gaussian } from '../support/layers';
@@ -97,6 +102,36 @@ describeWith(['redis-server', 'openssl'], 'a Redis with TLS and a password', () 
     expect(bytes).toEqual((await compress([])).bytes);
     await worker.printed('Solved fc.weight');
     expect(output + worker.stderr).not.toMatch(/c0rrect/);
+  });
+
+  /** Applies a step with a worker in this thread, which is of the sources' build too. */
+  async function applyWith(processor, sparsity) {
+    const { redis } = await connect(settings, { maxRetriesPerRequest: null });
+    const worker = new Worker(QUEUE_NAME, processor, { connection: redis, prefix: PREFIX });
+    const heartbeat = setInterval(() => announce(redis, 'test'), 100);
+    onTestFinished(async () => {
+      clearInterval(heartbeat);
+      await withdraw(redis, 'test');
+      await worker.close();
+      redis.disconnect();
+    });
+    return ask('apply', { recipe: recipeOf(model, [{ methods: ['magnitude'], sparsity }]) }, { cluster: settings });
+  }
+
+  test('a worker that rounds differently is warned of', async () => {
+    const { warnings } = await applyWith(async ({ data: job }) => {
+      jobHandlers().solveJob({ shared, job }, { control: () => CONTROL.run, emit() {} });
+      const run = new RunFolder(shared, job.run);
+      const summary = { ...run.read(job.summary), rounding: 'other' };
+      run.remove(job.summary);
+      return run.write(summary, job.summary);
+    }, 0.25);
+    expect(warnings).toEqual([expect.stringContaining('rounds differently')]);
+  });
+
+  test('a job that keeps failing is given up', async () => {
+    const failing = () => Promise.reject(new Error('It broke.'));
+    await expect(applyWith(failing, 0.75)).rejects.toThrow('gave up on fc.weight after 3 attempts: It broke.');
   });
 
   test('a client of another build is refused', async () => {

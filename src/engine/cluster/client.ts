@@ -2,6 +2,7 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import type { Job as QueuedJob } from 'bullmq';
 import { InputError } from '../../base/errors';
+import { collectBefore } from '../../base/memory';
 import type { Monitor } from '../../base/monitor';
 import type { Compressed } from '../../methods/result';
 import type { ClusterSettings } from '../../protocol/requests';
@@ -63,6 +64,7 @@ class ClusterSolver implements Solver {
   async submit({ job: { tensor, chain, previous }, gathered, stopAfter, monitor, onSolved }: Order): Promise<void> {
     const { model, cache } = this.workspace;
     monitor.progress(0);
+    collectBefore(4 * tensor.rows * tensor.cols);
     const job: Job = {
       build: BUILD,
       run: this.folder.name,
@@ -130,7 +132,7 @@ class ClusterSolver implements Solver {
 
   private async deliver(flight: Flight): Promise<void> {
     const { folder } = this;
-    const { weight, statistics, previous, result, summary } = flight.job;
+    const { tensor, weight, statistics, previous, result, summary } = flight.job;
     const found = folder.read<SharedSummary>(summary);
     if (found.rounding !== rounding()) {
       this.monitor.warn(
@@ -139,6 +141,7 @@ class ClusterSolver implements Solver {
       );
     }
     this.flights.delete(flight);
+    collectBefore(4 * tensor.rows * tensor.cols);
     await flight.onSolved({ ...found.summary, result: () => folder.read<Compressed>(String(result)) });
     const stillRead = [...this.flights].some(({ job }) => job.statistics === statistics);
     for (const entry of [weight, previous, result, summary, stillRead ? undefined : statistics]) {

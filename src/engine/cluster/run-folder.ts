@@ -1,9 +1,10 @@
 // One run's tensors, in a folder of their own inside the shared one. Entries are written and checked as the cache's are.
 import { randomBytes } from 'node:crypto';
-import { lstatSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { lstatSync, mkdirSync, readdirSync, renameSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { explainFileError, InputError } from '../../base/errors';
-import { Cache } from '../cache';
+import { unfinishedEnding } from '../../base/leftovers';
+import { DamagedEntry, readEntry, writeEntry } from '../entry-file';
 
 export const ENTRY_NAME = /^[0-9a-f]{32}$/;
 export const RUN_NAME = /^sparselens-run-[0-9a-f]{32}$/;
@@ -35,14 +36,12 @@ function removeAbandoned(shared: string): void {
 
 export class RunFolder {
   private readonly path: string;
-  private readonly entries: Cache;
 
   constructor(
     private readonly shared: string,
     readonly name: string,
   ) {
     this.path = join(shared, name);
-    this.entries = new Cache(this.path);
   }
 
   static create(shared: string): RunFolder {
@@ -70,14 +69,27 @@ export class RunFolder {
   }
 
   read<Value>(entry: string): Value {
-    const value = this.has(entry) ? this.entries.get<Value>(entry) : undefined;
-    if (value !== undefined) return value;
-    throw new InputError(`${join(this.path, entry)} is lost or damaged. Run the step again.`);
+    const path = join(this.path, entry);
+    try {
+      if (this.has(entry)) return readEntry(path, entry) as Value;
+    } catch (error) {
+      if (!(error instanceof DamagedEntry)) throw explainFileError(error, 'read', path);
+    }
+    throw new InputError(`${path} is lost or damaged. Run the step again.`);
   }
 
+  /** Leaves an entry that exists as it is. What a failed write leaves goes with the folder. */
   write(value: unknown, entry = newEntryName()): string {
-    if (!this.has(entry)) this.entries.put(entry, value);
-    return entry;
+    const path = join(this.path, entry);
+    const partial = path + unfinishedEnding();
+    try {
+      if (this.has(entry)) return entry;
+      writeEntry(partial, entry, value);
+      renameSync(partial, path);
+      return entry;
+    } catch (error) {
+      throw explainFileError(error, 'write', `the shared folder ${this.shared}`);
+    }
   }
 
   remove(entry: string): void {

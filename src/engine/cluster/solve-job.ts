@@ -1,6 +1,7 @@
 // A worker's side of a job, on its solver thread: read the entries, solve as a local run does, write the entries.
 import { hostname } from 'node:os';
 import { InputError } from '../../base/errors';
+import { collectBefore } from '../../base/memory';
 import type { Matrix } from '../../linalg/matrix';
 import type { Compressed } from '../../methods/result';
 import type { Role } from '../../models/model';
@@ -56,6 +57,7 @@ export function jobHandlers(): Handlers<JobRequests> {
       // Redis has forgotten that it was done.
       if (folder.has(job.summary)) return name;
 
+      collectBefore(4 * rows * cols);
       const weight = folder.read<Matrix>(job.weight);
       checkShape('weight', weight, rows, cols);
       const previous = job.previous ? folder.read<Compressed>(job.previous) : undefined;
