@@ -78,7 +78,7 @@ export function threadsFlag(): Option {
 }
 
 /** Such as 4GB, 3.5G or 512MiB. */
-function toBytes(text: string): number {
+export function toBytes(text: string): number {
   const [, count, prefix, binary] =
     /^(\d+\.?\d*|\.\d+) *(?:([kmgt])(i)?b?|b)$/i.exec(text === '0' ? '0b' : text.trim()) ?? [];
   if (count === undefined) throw new InvalidArgumentError('Expected a size with its unit, such as 4GB or 512MiB.');

@@ -1,19 +1,18 @@
-import { InputError } from '../base/errors';
 import type { Monitor } from '../base/monitor';
 import { jointCounts } from '../methods/joint-ranking';
-import { type Pattern, shareOf } from '../methods/pattern';
-import type { PlannedStep } from './plan';
+import { shareOf } from '../methods/pattern';
+import type { ModelTensor } from '../models/model';
+import type { Level } from '../protocol/recipe';
 import { readWeight } from './weights';
 import type { Workspace } from './workspace';
 
 /** Gives each layer its share of the smallest weights of all. With `magnitude`, that is global magnitude pruning. */
 export async function byMagnitudes(
   { model }: Workspace,
-  { layers }: PlannedStep,
-  asked: Pattern,
+  layers: readonly ModelTensor[],
+  sparsity: number,
   monitor: Monitor,
-): Promise<Map<string, Pattern>> {
-  if (asked.kind === 'n:m') throw new InputError('The global allocation shares out a sparsity, not an N:M pattern.');
+): Promise<Map<string, Level>> {
   const sizes = layers.map(({ rows, cols }) => rows * cols);
   let reads = 0;
   const read = (layer: number): Float32Array => {
@@ -21,6 +20,6 @@ export async function byMagnitudes(
     return readWeight(model, layers[layer].name).data;
   };
   const total = sizes.reduce((sum, size) => sum + size, 0);
-  const counts = jointCounts(layers.length, read, shareOf(asked.sparsity, total));
-  return new Map(layers.map(({ name }, at) => [name, { ...asked, sparsity: counts[at] / sizes[at] }]));
+  const counts = jointCounts(layers.length, read, shareOf(sparsity, total));
+  return new Map(layers.map(({ name }, at) => [name, { sparsity: counts[at] / sizes[at] }]));
 }

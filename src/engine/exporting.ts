@@ -43,7 +43,7 @@ function onGrid(step: Step, { gridDefaults }: Exporter): Step {
   const options = Object.entries(gridDefaults.options ?? {}).filter(([key]) => applies(key.split('.')));
   return {
     ...step,
-    bits: step.bits ?? gridDefaults.bits,
+    bits: step.bits ?? (step.size === undefined ? gridDefaults.bits : undefined),
     groupSize: step.groupSize ?? gridDefaults.groupSize,
     options: { ...Object.fromEntries(options), ...step.options },
   };

@@ -5,7 +5,9 @@ import type { LayerShape } from '../methods/method';
 import type { Pattern } from '../methods/pattern';
 import type { Part } from '../methods/result';
 import type { Model, ModelTensor } from '../models/model';
-import type { Step } from '../protocol/recipe';
+import { isDense } from '../protocol/levels';
+import type { Level, Step } from '../protocol/recipe';
+import { allocates, pinsOf } from './budget/pins';
 import type { Plan, PlannedLayer } from './export/exporter';
 import { selectLayers } from './selection';
 import type { StatisticsSource } from './statistics/source';
@@ -16,6 +18,9 @@ export interface PlannedStep {
   readonly step: Step;
   readonly chain: Chain;
   readonly layers: readonly ModelTensor[];
+  /** The level of each pinned layer. Those that are pinned dense are `spared`, and not among `layers`. */
+  readonly pinned?: Map<string, Level>;
+  readonly spared?: readonly ModelTensor[];
   /** Whose activations its statistics come from; absent if it runs without any. */
   readonly inputs?: NonNullable<Step['inputs']>;
   readonly warnings: readonly string[];
@@ -23,7 +28,7 @@ export interface PlannedStep {
   readonly phases?: readonly PlannedStep[];
 }
 
-function patternOf({ pattern, sparsity }: Step): Pattern | undefined {
+function patternOf({ pattern, sparsity }: Level): Pattern | undefined {
   if (pattern === undefined) return sparsity === undefined ? undefined : { kind: 'unstructured', sparsity };
   if (sparsity !== undefined) throw new InputError('Give a sparsity or a pattern, not both.');
   const [keep, of] = pattern.split(':').map(Number);
@@ -31,8 +36,16 @@ function patternOf({ pattern, sparsity }: Step): Pattern | undefined {
   throw new InputError(`The pattern ${pattern} cannot be met: N:M keeps N of each M inputs, with N from 1 to M.`);
 }
 
+/** Stands for the bit widths that a size will give. */
+const BITS_OF_A_SIZE = 4;
+
 export function chainOf(step: Step, pattern: Pattern | undefined = patternOf(step)): Chain {
-  return resolveChain({ ...step, pattern });
+  return resolveChain({ ...step, pattern, bits: step.bits ?? (step.size && BITS_OF_A_SIZE) });
+}
+
+/** The step's chain, with what the level gives in place of the step's own. */
+export function chainAt(step: Step, level: Level = {}): Chain {
+  return chainOf({ ...step, bits: level.bits ?? step.bits }, patternOf(level) ?? patternOf(step));
 }
 
 /** What a method sees of a tensor; with statistics, it sees one group of a grouped convolution at a time. */
@@ -81,6 +94,7 @@ export function planStep(
   source: StatisticsSource,
   planned = new Map<string, PlannedLayer>(),
 ): PlannedStep {
+  if (step.size !== undefined && step.bits !== undefined) throw new InputError('Give a size or a bit width, not both.');
   const chain = chainOf(step);
   if (chain.length === 0) {
     const restored = selectLayers(model, step.layers);
@@ -94,7 +108,11 @@ export function planStep(
   const warnings = new Warnings();
   const layers: ModelTensor[] = [];
   const refusals: string[] = [];
-  for (const tensor of selectLayers(model, step.layers, [...start, ...chain][0].method.defaultRoles)) {
+  const selected = selectLayers(model, step.layers, [...start, ...chain][0].method.defaultRoles);
+  const quantizes = chain.some(({ method, request }) => method.produces(request).includes('grid'));
+  const pinned = pinsOf(model, step, selected, quantizes);
+  const spared: ModelTensor[] = [];
+  for (const tensor of selected) {
     const { name } = tensor;
     if (!tensor.decodable) {
       throw new InputError(
@@ -102,47 +120,59 @@ export function planStep(
       );
     }
     const before = step.fromDense ? undefined : planned.get(name);
-    const own = before ? chain : [...start, ...chain];
+    const pin = pinned.get(name);
+    const own = [...(before ? [] : start), ...(pin ? chainAt(step, pin) : chain)];
     const after = partsOrRefusal(own, before);
     const refusal = typeof after === 'string' ? after : refusalFor(tensor, own, after, source);
     if (refusal !== undefined || typeof after === 'string') {
       refusals.push(`Cannot compress ${name}: ${refusal}.`);
       warnings.add(`Left as it is: ${refusal}.`, name);
+      pinned.delete(name);
+      continue;
+    }
+    if (pin && isDense(pin)) {
+      spared.push(tensor);
+      if (step.fromDense) planned.delete(name);
       continue;
     }
     layers.push(tensor);
     if (own.length > chain.length) unstarted.push(tensor);
     planned.set(name, { parts: after, chain: [...(before?.chain ?? []), ...own] });
   }
-  if (layers.length === 0) throw new InputError(refusals[0]);
-  const whole = { step, chain, layers, inputs, warnings: warnings.list() };
+  if (layers.length === 0)
+    throw new InputError(refusals[0] ?? 'Every layer is pinned dense, so there is nothing to do.');
+  const whole = { step, chain, layers, pinned, spared, inputs, warnings: warnings.list() };
   if (!chain.some(isModelLink)) return whole;
   checkGradients(model, chain, layers);
   return { ...whole, inputs: inputs ?? 'dense', phases: phasesFor(whole, start, unstarted, source) };
 }
 
 function phasesFor(
-  { step, chain, layers }: PlannedStep,
+  { step, chain, layers, pinned, spared }: PlannedStep,
   start: Chain,
   unstarted: readonly ModelTensor[],
   source: StatisticsSource,
 ): PlannedStep[] {
   const chains = [...(unstarted.length > 0 ? [start] : []), ...splitChain(chain)];
-  const allocated = chains.find((phase) => !isModelLink(phase[0]) && phase.some(({ request }) => request.pattern));
-  if (!allocated && (step.allocate ?? 'uniform') !== 'uniform') {
-    throw new InputError(`${step.allocate} shares out a sparsity, and this step makes no mask.`);
+  const shared = step.size === undefined ? 'pattern' : 'bits';
+  const allocated = chains.find((phase) => !isModelLink(phase[0]) && phase.some(({ request }) => request[shared]));
+  if (!allocated && allocates(step)) {
+    throw new InputError(
+      `No layer-wise method of this step takes a ${shared === 'bits' ? 'bit width' : 'sparsity'} to share out.`,
+    );
   }
   const stoppable = chains.findLast(([first]) => isModelLink(first));
   return chains.map((phase, index) => {
     const own: Step = {
       ...stepFor(phase, step),
       fromDense: index === 0 ? step.fromDense : undefined,
-      allocate: phase === allocated ? step.allocate : undefined,
+      ...(phase !== allocated && { allocate: undefined, size: undefined, pins: undefined }),
       stopAfter: phase === stoppable ? step.stopAfter : undefined,
     };
     // Whatever needs no statistics is still scored with them, and the dense model's cost least.
     const inputs = needOf(phase) === 'weights' ? 'dense' : inputsOf(own, phase, source);
-    return { step: own, chain: phase, layers: phase === start ? unstarted : layers, inputs, warnings: [] };
+    const taken = phase === start ? unstarted : layers;
+    return { step: own, chain: phase, layers: taken, pinned, spared, inputs, warnings: [] };
   });
 }
 

@@ -52,11 +52,11 @@ export function byStage(inputs: readonly Input[]): Input[][] {
 /** Also puts the step's results into `results`, where the next step finds them. */
 export function scheduleStep(
   { model, source, onScheduled }: Workspace,
-  { step, chain: shared, layers, inputs: mode }: PlannedStep,
+  { step, chain: shared, layers, spared = [], inputs: mode }: PlannedStep,
   results: Map<string, Handle>,
   allocated?: ReadonlyMap<string, Chain>,
 ): Pass[] {
-  if (step.fromDense || shared.length === 0) for (const { name } of layers) results.delete(name);
+  if (step.fromDense || shared.length === 0) for (const { name } of [...layers, ...spared]) results.delete(name);
   if (shared.length === 0) return [];
 
   function jobFor(tensor: ModelTensor, statistics?: Handle, keptTokens?: number): LayerJob {

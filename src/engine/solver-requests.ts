@@ -5,6 +5,7 @@ import { recipeSchema } from '../protocol/recipe';
 import type { SolverRequests } from '../protocol/requests';
 import { applySteps } from './apply';
 import { chooseSteps, withStandIns } from './auto/choose';
+import { planHandlers } from './budget/requests';
 import type { Cache } from './cache';
 import { checkCluster } from './cluster/client';
 import { compareHandlers } from './compare/requests';
@@ -51,6 +52,7 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
 
   return {
     ...compareHandlers(models, working),
+    ...planHandlers(working),
 
     apply: ({ recipe, seenSteps }, call) =>
       working(recipe, call, async (workspace, monitor) => {

@@ -97,7 +97,14 @@ export function describeSetting({ sparsity, pattern, bits, groupSize, rank }: Pa
 }
 
 export function describeStep(step: Step): string {
-  return `${step.methods.join(', ') || 'restore'} ${describeSetting(step)}`.trim();
+  const { size, allocate = 'uniform', pins = [] } = step;
+  const settings = [
+    size !== undefined && formatBytes(size),
+    describeSetting(step),
+    allocate !== 'uniform' && allocate,
+    pins.length > 0 && plural(pins.length, 'pin'),
+  ];
+  return `${step.methods.join(', ') || 'restore'} ${settings.filter(Boolean).join(', ')}`.trim();
 }
 
 export function describeOptions({ options = {} }: Step): string[] {

@@ -21,11 +21,7 @@ const calibrationSchema = dataSchema.extend({
   stats: z.string().optional().describe('A statistics file, used instead of running the model.'),
 });
 
-export const stepSchema = z.strictObject({
-  methods: z
-    .array(z.string())
-    .describe('Method ids, run one after another on each layer. A recipe may list none, to restore the dense weights.'),
-  layers: z.array(z.string()).min(1).optional().describe('Tensor names or globs. Without them, every layer.'),
+const levelSchema = z.strictObject({
   sparsity: z.number().min(0).lt(1).optional().describe('The fraction to remove.'),
   pattern: z
     .string()
@@ -33,6 +29,16 @@ export const stepSchema = z.strictObject({
     .optional()
     .describe('N:M keeps N of each M consecutive inputs.'),
   bits: z.number().int().min(2).max(8).optional().describe('Bits per quantized weight.'),
+});
+
+const pinSchema = levelSchema.extend({ layers: z.string().describe('A tensor name or a glob.') });
+
+export const stepSchema = z.strictObject({
+  methods: z
+    .array(z.string())
+    .describe('Method ids, run one after another on each layer. A recipe may list none, to restore the dense weights.'),
+  layers: z.array(z.string()).min(1).optional().describe('Tensor names or globs. Without them, every layer.'),
+  ...levelSchema.shape,
   groupSize: count.optional().describe('Columns that share a quantization scale. Without it, a whole row.'),
   rank: z.number().int().min(0).optional().describe('The rank of the low-rank part.'),
   options: z
@@ -40,9 +46,14 @@ export const stepSchema = z.strictObject({
     .optional()
     .describe('The methods\' own options: "key" for all that have it, "id.key" for one.'),
   allocate: z
-    .enum(['uniform', 'owl', 'dp', 'global'])
+    .enum(['uniform', 'owl', 'dp', 'rmi', 'global'])
     .optional()
-    .describe('How the sparsity is shared out among the layers.'),
+    .describe('How the sparsity or the size is shared out among the layers.'),
+  size: count.optional().describe("The most bytes that the model's tensors may take. It sets each layer's bit width."),
+  pins: z
+    .array(pinSchema)
+    .optional()
+    .describe('Layers held at a level of their own, or left dense if it gives none. The others make up for them.'),
   inputs: z
     .enum(['dense', 'blocks', 'layers'])
     .optional()
@@ -72,6 +83,9 @@ export const recipeSchema = z.strictObject({
 
 export type DataSource = z.output<typeof dataSchema>;
 export type Calibration = z.output<typeof calibrationSchema>;
+/** How far one layer is compressed. With no field, it stays dense. */
+export type Level = z.output<typeof levelSchema>;
+export type Pin = z.output<typeof pinSchema>;
 export type Step = z.output<typeof stepSchema>;
 /** In memory and in requests, its paths are absolute. */
 export type Recipe = z.output<typeof recipeSchema>;

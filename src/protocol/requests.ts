@@ -1,5 +1,6 @@
 // What the solver worker can be asked. It keeps no document: each request carries the recipe that it is about.
 import type { CompareRequests } from './compare';
+import type { PlanRequests } from './plan';
 import type { DataSource, Recipe, Step } from './recipe';
 import type {
   Estimate,
@@ -47,7 +48,7 @@ export interface ExportTarget {
   solveOnGrid?: boolean;
 }
 
-export interface SolverRequests extends CompareRequests {
+export interface SolverRequests extends CompareRequests, PlanRequests {
   /**
    * Runs the steps that are not cached yet. A recipe that cannot run is refused before any work. The first
    * `seenSteps` do not repeat their warnings.

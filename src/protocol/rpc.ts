@@ -1,5 +1,6 @@
 // The envelope of every request. Each ends in exactly one result, error or cancellation.
 import type { CompareEvent } from './compare';
+import type { PlanEvent } from './plan';
 import type { Sensitivity } from './reports';
 import type { ClusterSettings } from './requests';
 
@@ -22,6 +23,7 @@ export interface RequestMessage {
 
 export type WorkEvent =
   | CompareEvent
+  | PlanEvent
   | { kind: 'progress'; fraction: number; message: string; secondsLeft?: number }
   /** Sent as soon as it is known. The result lists it again. */
   | { kind: 'warning'; message: string }

@@ -1,5 +1,6 @@
 // What the view worker can be asked. The extension passes these on from its webviews unread.
 // Figures that may be NaN travel in typed arrays, since the rest of a message becomes JSON.
+import type { PreviewRequests } from './plan';
 import type { Handle } from './reports';
 
 /** A tensor of a checkpoint, with its compressed result and its input's statistics where they exist. */
@@ -92,7 +93,7 @@ export interface Structure {
   spectrum?: number[];
 }
 
-export interface ViewRequests {
+export interface ViewRequests extends PreviewRequests {
   survey: { params: { source: FieldRef }; result: Survey };
   /** `row` and `col` count tiles. */
   tile: { params: { source: FieldRef } & Level & Position; result: Tile };

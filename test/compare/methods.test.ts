@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { loadResult } from '../../src/engine/stored';
 import { describeSetting } from '../../src/protocol/format';
-import { parseSetting } from '../../webview/compare/methods/parse-setting';
+import { parseSetting } from '../../src/protocol/parse-setting';
 import { recipeOf, SAMPLE_MODEL, testEngine, writeMatrices } from '../support/engine';
 import { gaussian } from '../support/layers';
 import { scratchFolder } from '../support/needs';

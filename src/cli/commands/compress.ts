@@ -25,6 +25,7 @@ import {
   timeBudgetFlag,
   toPath,
 } from '../flags';
+import { addBudgetFlags } from '../level-flags';
 import { print, table } from '../output';
 import { addReportFlag } from './report';
 
@@ -38,7 +39,7 @@ interface TargetFlags extends EngineFlags {
 type CompressFlags = TargetFlags &
   CalibrationFlags &
   StepFlags &
-  Pick<Step, 'allocate' | 'inputs' | 'revertIfWorse'> & { method: string[] };
+  Pick<Step, 'allocate' | 'inputs' | 'revertIfWorse' | 'size'> & { method: string[]; pin?: Step['pins'] };
 
 /** A run that is expected to take more says so first. */
 const LONG_RUN_SECONDS = 10;
@@ -96,7 +97,7 @@ export function addCompress(program: Command): void {
     .command('compress')
     .description('Compress a model and write the result.')
     .argument('<model>', 'A file, an index file or a model folder.');
-  addStepFlags(command, true);
+  addBudgetFlags(addStepFlags(command, true));
   for (const name of ['allocate', 'inputs'] as const) {
     const schema = stepSchema.shape[name];
     command.addOption(new Option(`--${name} <how>`, schema.description).choices(schema.unwrap().options));
@@ -110,6 +111,8 @@ export function addCompress(program: Command): void {
       ...(flags.timeBudget !== undefined &&
         flags.method.includes('auto') && { options: { ...flags.set, timeBudget: flags.timeBudget } }),
       allocate: flags.allocate,
+      size: flags.size,
+      pins: flags.pin,
       inputs: flags.inputs,
       revertIfWorse: flags.revertIfWorse,
     };

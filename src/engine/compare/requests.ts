@@ -13,7 +13,7 @@ import { compareCheckpoints } from './checkpoints';
 import { compareMethods } from './methods';
 import { comparePrompt } from './prompt';
 
-type Working = <Result>(
+export type Working = <Result>(
   recipe: Recipe,
   call: Call,
   work: (workspace: Workspace, monitor: Monitor) => Promise<Result>,

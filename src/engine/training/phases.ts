@@ -4,6 +4,7 @@ import { type Chain, type Link, resolveChain } from '../../methods/chain';
 import type { ModelMethod } from '../../methods/training/method';
 import type { Model, ModelTensor } from '../../models/model';
 import type { Step } from '../../protocol/recipe';
+import { allocates } from '../budget/pins';
 import type { StatisticsSource } from '../statistics/source';
 
 export interface ModelLink extends Link {
@@ -61,7 +62,7 @@ export function checkModel(model: Model, step: Step, chain: Chain, source: Stati
     const { task, blocks } = model.network();
     const refusal = method.refuseModel?.({ task, blocks: blocks.length }, request);
     if (refusal) throw new InputError(`${method.id} cannot run on this model: ${refusal}.`);
-    if ((step.allocate ?? 'uniform') !== 'uniform' && method.patterns.length > 0) {
+    if (allocates(step) && step.size === undefined && method.patterns.length > 0) {
       throw new InputError(`${method.id} chooses the masks of all layers itself, so it takes no allocation.`);
     }
   }

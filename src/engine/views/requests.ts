@@ -1,6 +1,7 @@
 import { mostHeld } from '../../base/memory';
 import { addToBins } from '../../linalg/tiles';
 import type { FieldRef, Histogram, LayerRef, ViewRequests } from '../../protocol/views';
+import { previewHandlers } from '../budget/preview';
 import type { Cache } from '../cache';
 import { ComparedLayer } from '../compare/compared-layer';
 import type { OpenModels } from '../open-models';
@@ -41,6 +42,7 @@ export function viewHandlers(models: Pick<OpenModels, 'get'>, cache: Cache): Han
       : new LayerData(await models.get(ref.model), ref, memory);
   const picture = async (source: FieldRef): Promise<Picture> => new Picture(await open(source), source.field);
   return {
+    ...previewHandlers,
     survey: async ({ source }) => (await picture(source)).surveyed().survey,
     tile: async (params) => (await picture(params.source)).tile(params, params),
     async probe({ sources, ...position }) {

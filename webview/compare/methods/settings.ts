@@ -1,10 +1,10 @@
 // The settings that the methods are compared at: buttons for the usual ones, and a field for any other.
 import type { MethodsState, Setting } from '../../../src/protocol/compare';
+import { parseSetting } from '../../../src/protocol/parse-setting';
 import { type Child, Content, el, keepingFocus } from '../../common/dom';
 import { describeSetting } from '../../common/format';
 import { post } from '../../common/host';
 import { checkbox } from '../../common/toolkit';
-import { parseSetting } from './parse-setting';
 
 const USUAL: Setting[] = [
   ...['2:4', '4:8'].map((pattern) => ({ pattern })),

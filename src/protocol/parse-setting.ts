@@ -1,4 +1,4 @@
-import type { Setting } from '../../../src/protocol/compare';
+import type { Setting } from './compare';
 
 const PARTS: [RegExp, (text: string) => Setting | false][] = [
   [/(\d+:\d+)/, (pattern) => ({ pattern })],
