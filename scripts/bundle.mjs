@@ -60,7 +60,13 @@ await Promise.all([
   }),
   build({
     ...common,
-    entryPoints: ['webview/editor.ts', 'webview/compare.ts', 'webview/compare-methods.ts', 'webview/style.css'],
+    entryPoints: [
+      'webview/editor.ts',
+      'webview/compare.ts',
+      'webview/compare-methods.ts',
+      'webview/budget.ts',
+      'webview/style.css',
+    ],
     outdir: 'dist/webview',
     target: 'chrome120',
     minify: true,

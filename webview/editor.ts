@@ -22,7 +22,7 @@ const header = new Header();
 const activity = new ActivityStrip();
 const map = new ModelMap(select);
 const table = new TensorTable(select);
-const layer = new LayerView();
+const layer = new LayerView(select);
 const chart = new LayerChart(select);
 const metrics = new ChoiceBar('metric', 'Figure per layer', METRIC_NAMES, (name) => {
   choices.metric = name;

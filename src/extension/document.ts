@@ -1,5 +1,6 @@
 import { basename } from 'node:path';
 import * as vscode from 'vscode';
+import type { Curves } from '../protocol/plan';
 import type { Calibration, DataSource, Recipe, Step } from '../protocol/recipe';
 import type { Evaluation, LayerState, LayerStatistics, ModelSummary, SensitivityReport } from '../protocol/reports';
 import { RequestCancelled } from '../protocol/rpc';
@@ -20,6 +21,7 @@ interface Revision {
 interface Measurements {
   statistics: LayerStatistics[];
   sensitivity?: SensitivityReport;
+  curves?: Curves;
 }
 
 function describeCalibration({ path, stats, samples, length }: Calibration, model?: ModelSummary): string {
@@ -35,6 +37,8 @@ export class CheckpointDocument implements vscode.CustomDocument {
   /** Why the checkpoint could not be opened. */
   failure?: string;
   selected?: string;
+  /** The data of the last evaluation. */
+  evaluatedOn?: DataSource;
   readonly work: Work;
   private revision: Revision;
   private readonly measured = new Map<string, Measurements>();
@@ -169,6 +173,7 @@ export class CheckpointDocument implements vscode.CustomDocument {
   async evaluate(data: DataSource): Promise<Evaluation> {
     const revision = this.revision;
     revision.evaluation = await this.work.run('evaluate', { recipe: revision.recipe, data }, { title: 'Evaluating' });
+    this.evaluatedOn = data;
     this.refresh();
     return revision.evaluation;
   }

@@ -1,5 +1,5 @@
 // The dense model's statistics and sensitivities, as a document shows them.
-import type { Step } from '../protocol/recipe';
+import type { Level, Step } from '../protocol/recipe';
 import type { CheckpointDocument } from './document';
 import { setting } from './engine';
 import { log, showWarnings } from './messages';
@@ -20,6 +20,29 @@ export async function findStatistics(document: CheckpointDocument): Promise<void
   document.refresh();
 }
 
+/** What comes in while a measurement runs is shown no more often than this. */
+const REFRESH_MS = 500;
+
+/** Runs a measurement whose `changed` shows what it has so far, and returns its warnings. */
+async function progressively(
+  document: CheckpointDocument,
+  measure: (changed: () => void) => Promise<{ warnings: string[] }>,
+): Promise<string[]> {
+  let refresh: NodeJS.Timeout | undefined;
+  const changed = (): void => {
+    refresh ??= setTimeout(() => {
+      refresh = undefined;
+      document.refresh();
+    }, REFRESH_MS);
+  };
+  try {
+    return (await measure(changed)).warnings;
+  } finally {
+    clearTimeout(refresh);
+    await findStatistics(document);
+  }
+}
+
 /** Fills the sensitivities in as they are measured, and returns the warnings. */
 export async function measureSensitivity(
   document: CheckpointDocument,
@@ -30,24 +53,42 @@ export async function measureSensitivity(
   const partial = await document.engine.solver.call('sensitivity', { ...params, cachedOnly: true });
   measurements.sensitivity = partial;
   const known = new Set(partial.layers.map(({ name }) => name));
-  let refresh: NodeJS.Timeout | undefined;
-  try {
+  return progressively(document, async (changed) => {
     measurements.sensitivity = await document.work.run('sensitivity', params, {
       title: 'Measuring sensitivity',
       onEvent(event) {
         if (event.kind !== 'sensitivity' || known.has(event.name)) return;
         partial.layers.push({ name: event.name, sensitivity: event.sensitivity });
-        refresh ??= setTimeout(() => {
-          refresh = undefined;
-          document.refresh();
-        }, 500);
+        changed();
       },
     });
-    return measurements.sensitivity.warnings;
-  } finally {
-    clearTimeout(refresh);
-    await findStatistics(document);
-  }
+    return measurements.sensitivity;
+  });
+}
+
+/** The same for each layer's curve over `levels`. */
+export async function measureCurves(
+  document: CheckpointDocument,
+  levels: Level[],
+  step?: Partial<Step>,
+): Promise<string[]> {
+  const { measurements, recipe } = document;
+  const params = { recipe, step, levels };
+  const partial = await document.engine.solver.call('curves', { ...params, cachedOnly: true });
+  measurements.curves = partial;
+  document.refresh();
+  return progressively(document, async (changed) => {
+    const curves = await document.work.run('curves', params, {
+      title: 'Measuring sensitivity curves',
+      onEvent(event) {
+        if (event.kind !== 'curve') return;
+        partial.layers = partial.layers.map((layer) => (layer.name === event.layer.name ? event.layer : layer));
+        changed();
+      },
+    });
+    measurements.curves = curves;
+    return curves;
+  });
 }
 
 /** Shows what is cached, and measures the rest unasked if that is quick. */

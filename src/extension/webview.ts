@@ -9,7 +9,7 @@ import type { CheckpointDocument } from './document';
 import type { Documents } from './documents';
 import { messageOf, showError } from './messages';
 
-export type Page = 'editor' | 'compare' | 'compare-methods';
+export type Page = 'editor' | 'compare' | 'compare-methods' | 'budget';
 
 function htmlOf(webview: vscode.Webview, assets: vscode.Uri, page: Page): string {
   const nonce = randomBytes(16).toString('base64');

@@ -90,6 +90,7 @@ export interface BudgetChoices {
   kind: 'sparsity' | 'size';
   method: string;
   allocate: BudgetBasis['allocate'];
+  /** 0 for a whole row. */
   groupSize?: number;
 }
 

@@ -1,5 +1,6 @@
-// Every message between the extension and its webviews: the editor, the Dense vs Sparse panel and Compare Methods.
+// Every message between the extension and its webviews: the editor, the Dense vs Sparse panel and the tabs beside.
 import type { ComparedTensor, FromComparison, ToComparison } from './compare';
+import type { Curves, FromBudget, ToBudget } from './plan';
 import type { Evaluation, LayerState, LayerStatistics, ModelSummary, SensitivityReport } from './reports';
 import type { ReplyMessage, RequestMessage } from './rpc';
 
@@ -24,6 +25,7 @@ export interface DocumentState {
   /** For people: "built-in text", "c4.txt, 32 × 512 tokens". */
   calibration: string;
   sensitivity?: SensitivityReport;
+  curves?: Curves;
   /** Of the present steps; dropped when they change. */
   evaluation?: Evaluation;
   /** Set if `layers` are the tensors of a second checkpoint, `other`. Nothing can then be edited. */
@@ -58,6 +60,7 @@ export type ToWebview =
   /** The other webview was panned or zoomed. */
   | { type: 'viewport'; viewport: Viewport }
   | ToComparison
+  | ToBudget
   | ReplyMessage;
 
 /** Each runs the VS Code command `sparselens.<name>` on the webview's document. */
@@ -68,6 +71,8 @@ export const WEBVIEW_COMMANDS = [
   'calibrateLayer',
   'compressModel',
   'measureSensitivity',
+  'measureCurves',
+  'planBudget',
   'chooseCalibration',
   'evaluate',
   'export',
@@ -84,5 +89,6 @@ export type FromWebview =
   | { type: 'viewport'; viewport: Viewport }
   | { type: 'saveImage'; name: string; png: Uint8Array }
   | FromComparison
+  | FromBudget
   /** One of ViewRequests. */
   | RequestMessage;

@@ -13,6 +13,7 @@ const READ_ONLY: readonly Command[] = [
   'calibrateLayer',
   'chooseCalibration',
   'measureSensitivity',
+  'measureCurves',
   'evaluate',
   'exportReport',
   'swapCheckpoints',

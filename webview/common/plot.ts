@@ -43,7 +43,7 @@ export interface Drawing {
   y: Axis;
   /** The lines of the tooltip for a point. Without it there is none. */
   describe?(index: number, series: number): string[];
-  pick?(index: number): void;
+  pick?(index: number, series: number): void;
   /** The pointer finds the nearest point of any series, rather than a place along x. */
   scattered?: boolean;
   /** Draws on top of the chart. */
@@ -81,7 +81,7 @@ function optionsOf({ x, y, describe, pick, scattered }: Drawing): ChartOptions<K
     maintainAspectRatio: false,
     interaction: { mode: scattered ? 'nearest' : 'index', intersect: false },
     scales: { x: scaleOf(x, true), y: scaleOf(y, false) },
-    onClick: (_, [hit]) => hit && pick?.(hit.index),
+    onClick: (_, [hit]) => hit && pick?.(hit.index, hit.datasetIndex),
     plugins: {
       tooltip: {
         enabled: Boolean(describe),

@@ -57,6 +57,7 @@ function headerContent(checkpoint: Checkpoint): Child[] {
       'div',
       { class: 'actions' },
       !model.cannotRun && commandButton('Evaluate', 'evaluate'),
+      commandButton('Budget', 'planBudget'),
       commandButton('Compress…', 'compressModel', undefined, true),
       commandButton('Export…', 'export'),
       state.layers.length > 0 && commandButton('Report…', 'exportReport'),

@@ -1,4 +1,5 @@
 // The selected layer: its figures, and one view of it.
+import type { Curves } from '../../src/protocol/plan';
 import type { TensorSummary } from '../../src/protocol/reports';
 import type { Structure } from '../../src/protocol/views';
 import { type Checkpoint, commandButton } from '../common/checkpoint';
@@ -12,6 +13,7 @@ import { Heatmap } from '../heatmap/heatmap';
 import { LinkedZoom } from '../heatmap/linked-zoom';
 import { subjectOf } from '../heatmap/subjects';
 import { ChoiceBar } from './choice-bar';
+import { CurvesView } from './curves';
 import { StructureView } from './structure-view';
 import { scaleChoice, viewOptions, zoomButtons } from './toolbar';
 import { choices, explain, fieldOf, lackOf, VIEW_NAMES, type ViewName } from './views';
@@ -53,8 +55,9 @@ export class LayerView {
   private readonly heatmap = new Heatmap('heatmap');
   private readonly zoom = new LinkedZoom([this.heatmap]);
   private readonly parts = new StructureView();
+  private readonly curves = new CurvesView((tensor) => this.select(tensor));
   private readonly lack = new Content(el('div', { class: 'empty' }));
-  private readonly panels = [this.heatmap.element, this.parts.element, this.lack.element];
+  private readonly panels = [this.heatmap.element, this.parts.element, this.curves.element, this.lack.element];
   private readonly stage = el('div', { class: 'stage', role: 'tabpanel' }, ...this.panels, this.zoomTools.element);
   readonly element = el(
     'section',
@@ -69,7 +72,12 @@ export class LayerView {
   /** The tensor and result for which the user chose the view, which is then kept even if it is empty. */
   private insistedOn?: string;
 
+  constructor(private readonly select: (tensor: string) => void) {}
+
   show(checkpoint: Checkpoint): void {
+    const kindOf = (curves?: Curves): string => JSON.stringify([curves?.method, curves?.levels]);
+    const { curves } = checkpoint.state;
+    if (this.checkpoint && curves && kindOf(curves) !== kindOf(this.checkpoint.state.curves)) choices.view = 'curve';
     this.checkpoint = checkpoint;
     this.render();
   }
@@ -96,11 +104,13 @@ export class LayerView {
     this.heading.update([checkpoint.edition, this.subject, layer?.error], () => headingContent(checkpoint, tensor));
     this.tabs.show(view, isEmpty);
     setAttributes(this.stage, { 'aria-label': VIEW_NAMES[view], ...checkpoint.menuFor(tensor.name) });
-    const drawable = view !== 'structure' && !isEmpty(view);
-    this.tools.update([view, drawable, layer?.parts], () =>
+    const drawable = view !== 'structure' && view !== 'curve' && !isEmpty(view);
+    this.tools.update([view, isEmpty(view), layer?.parts], () =>
       drawable || view === 'importance'
         ? viewOptions(view, layer, checkpoint.sides, () => this.choose(view))
-        : [!isEmpty(view) && saveButton('structure', () => this.parts.element)],
+        : isEmpty(view)
+          ? []
+          : this.toolsOf(view),
     );
     this.zoomTools.update([view], () => zoomButtons(view, this.heatmap));
     const panel = this.fillPanel(checkpoint, tensor, view);
@@ -111,6 +121,11 @@ export class LayerView {
       'data-view': view,
       'data-result': layer?.result,
     });
+  }
+
+  private toolsOf(view: ViewName): Child[] {
+    if (view === 'structure') return [saveButton('structure', () => this.parts.element)];
+    return [commandButton('Measure…', 'measureCurves'), saveButton('curves', () => this.curves.element)];
   }
 
   /** Returns the panel that now holds the view, or nothing while the result's structure is on its way. */
@@ -124,6 +139,10 @@ export class LayerView {
       const causes = [checkpoint.edition, tensor.name, lack, choices.score];
       this.lack.update(causes, () => [explain(lack, checkpoint, tensor, useMagnitude)]);
       return this.lack.element;
+    }
+    if (view === 'curve') {
+      this.curves.show(checkpoint, checkpoint.state.curves as Curves, tensor);
+      return this.curves.element;
     }
     const { value: structure, failure, pending } = this.structureOf(checkpoint, tensor.name);
     if (pending) return undefined;

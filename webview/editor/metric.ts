@@ -9,9 +9,22 @@ import { theme } from '../common/theme';
 export const METRIC_NAMES = { error: 'Error', sensitivity: 'Sensitivity', sparsity: 'Sparsity' } as const;
 export type MetricName = keyof typeof METRIC_NAMES;
 
-export class Metric {
-  readonly values: Map<string, number>;
+/** What the model map and the bars need of a figure. */
+export interface LayerFigure {
+  readonly name: string;
+  readonly values: ReadonlyMap<string, number>;
   /** What the colours span. */
+  readonly range: readonly [number, number];
+  /** The layers that get a dot. */
+  readonly marked?: readonly string[];
+  format(value: number): string;
+  colourAt(position: number): string;
+  colour(value: number): string;
+  describe(tensor: string): string;
+}
+
+export class Metric implements LayerFigure {
+  readonly values: Map<string, number>;
   readonly range: [number, number];
   /** Such as "output error". */
   readonly title: string;

@@ -5,7 +5,7 @@ import type { TensorSummary } from '../../src/protocol/reports';
 import type { Checkpoint } from '../common/checkpoint';
 import { Content, el, fill, setAttributes } from '../common/dom';
 import { shortName } from '../common/format';
-import type { Metric } from './metric';
+import type { LayerFigure } from './metric';
 
 const STEPS = new Map([
   ['ArrowLeft', [0, -1]],
@@ -30,12 +30,12 @@ export class ModelMap {
     this.grid.element.addEventListener('keydown', (event) => this.press(event));
   }
 
-  show(checkpoint: Checkpoint, metric: Metric): void {
+  show(checkpoint: Checkpoint, metric: LayerFigure): void {
     const layers = orderedLayers(checkpoint);
     this.element.hidden = layers.length === 0;
     this.grid.update([checkpoint.edition, layers.map(({ name }) => name)], () => this.build(checkpoint, layers));
     this.mark(checkpoint.selected?.name);
-    const colours = JSON.stringify([metric.name, [...metric.values], metric.colourAt(0)]);
+    const colours = JSON.stringify([metric.name, [...metric.values], metric.marked, metric.colourAt(0)]);
     if (colours !== this.colours) this.paint(metric);
     this.colours = colours;
   }
@@ -48,10 +48,14 @@ export class ModelMap {
     setAttributes(this.grid.element, { 'aria-activedescendant': cell?.id });
   }
 
-  private paint(metric: Metric): void {
+  private paint(metric: LayerFigure): void {
     for (const [name, cell] of this.cells) {
       const value = metric.values.get(name);
-      setAttributes(cell, { title: `${shortName(name)}: ${metric.describe(name)}`, 'data-value': value });
+      setAttributes(cell, {
+        title: `${shortName(name)}: ${metric.describe(name)}`,
+        'data-value': value,
+        'data-marked': metric.marked?.includes(name),
+      });
       cell.style.background = value === undefined ? '' : metric.colour(value);
     }
     const ramp = el('span', { class: 'ramp' });

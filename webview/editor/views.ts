@@ -9,6 +9,7 @@ import { remembered } from '../common/host';
 import { button } from '../common/toolkit';
 import { explainDifference } from '../compare/differences';
 import { SCORE_NAMES } from '../heatmap/subjects';
+import { curveOf } from './curves';
 
 export const VIEW_NAMES = {
   weights: 'Weights',
@@ -17,6 +18,7 @@ export const VIEW_NAMES = {
   error: 'Error',
   change: 'Change',
   structure: 'Structure',
+  curve: 'Curve',
 } as const;
 
 export type ViewName = keyof typeof VIEW_NAMES;
@@ -32,12 +34,13 @@ export const choices = remembered({
   sizeScale: 'log' as ScaleKind,
 });
 
-export type Lack = 'values' | 'result' | 'mask' | 'statistics' | 'scores';
+export type Lack = 'values' | 'result' | 'mask' | 'statistics' | 'scores' | 'curve';
 
 export function lackOf(checkpoint: Checkpoint, tensor: TensorSummary, view: ViewName): Lack | undefined {
   const layer = checkpoint.layers.get(tensor.name);
   if (!tensor.decodable) return 'values';
   if (view === 'weights') return undefined;
+  if (view === 'curve') return curveOf(checkpoint.state.curves, tensor.name) ? undefined : 'curve';
   if (view === 'importance') {
     if (choices.score === 'learned') return layer?.scores ? undefined : 'scores';
     return needsStatistics(choices.score) && !checkpoint.layerRef(tensor.name).statistics ? 'statistics' : undefined;
@@ -47,7 +50,7 @@ export function lackOf(checkpoint: Checkpoint, tensor: TensorSummary, view: View
 }
 
 /** `structure` is that of the layer's result, if it has one. */
-export function fieldOf(view: Exclude<ViewName, 'structure'>, structure?: Structure): Field {
+export function fieldOf(view: Exclude<ViewName, 'structure' | 'curve'>, structure?: Structure): Field {
   if (view === 'weights') return structure ? choices.weights : 'dense';
   // Every large cell of an N:M mask keeps the same share of its weights, which would be one flat colour.
   if (view === 'mask') return structure?.groups ? 'energyKept' : 'mask';
@@ -69,6 +72,12 @@ export function explain(
       'This tensor cannot be read',
       problem ?? `Its ${tensor.dtype} values are missing or of an unknown type.`,
     );
+  }
+  if (lack === 'curve') {
+    const measure = commandButton('Measure Curves…', 'measureCurves', undefined, true);
+    if (!tensor.compressible) return notice('This tensor has no curve', 'Curves are measured for layers only.');
+    const detail = 'It shows how the error grows as this layer alone loses weights or bits, beside all other layers.';
+    return notice("This layer's sensitivity curve is not measured yet", detail, measure);
   }
   if (lack === 'result') {
     return notice('This layer is still dense', 'Compress it to see what changes. Every step can be undone.', prune);

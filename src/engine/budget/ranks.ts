@@ -9,12 +9,12 @@ import { centredKernel, FEWEST_RMI_SAMPLES, redundancies } from '../../methods/r
 import type { ModelTensor } from '../../models/model';
 import { keyOf } from '../cache';
 import { sum } from '../footprint';
+import { forwardFlopsOf } from '../forward-flops';
 import { fingerprintOf } from '../open-models';
 import { samplesFor } from '../samples';
 import { calibrate } from '../statistics/cached';
 import { loadDiagonals } from '../stored';
 import { Stream } from '../stream';
-import { forwardFlopsOf } from '../training/schedule';
 import { DENSE, readWeight, weightsOf } from '../weights';
 import type { Workspace } from '../workspace';
 

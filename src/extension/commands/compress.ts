@@ -39,7 +39,12 @@ function isCalibrated({ state }: OpenDocument, layer: string): boolean {
 }
 
 /** Before a long run or any training, shows its time, memory and disk. Returns false if the user backs out. */
-async function confirmed(document: OpenDocument, recipe: Recipe, title: string, trains: boolean): Promise<boolean> {
+export async function confirmed(
+  document: OpenDocument,
+  recipe: Recipe,
+  title: string,
+  trains: boolean,
+): Promise<boolean> {
   const estimate = await document.work.run('estimate', { recipe }, { title });
   const { seconds, layers, warnings } = estimate;
   if (!trains && seconds <= setting<number>('confirmAboveSeconds')) return true;

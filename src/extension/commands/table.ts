@@ -3,6 +3,8 @@ import { compareCheckpoints, swapCheckpoints } from '../compare/checkpoints';
 import { compareMethods } from '../compare/methods';
 import { exportReport } from '../compare/report';
 import { log, showError } from '../messages';
+import { planBudget } from '../plan/budget';
+import { measureCurves } from '../plan/curves';
 import { calibrateLayer, chooseCalibration, evaluate, measureSensitivity } from './calibration';
 import { setClusterPassword } from './cluster';
 import { compressModel, pruneLayer, quantizeLayer } from './compress';
@@ -24,6 +26,8 @@ const COMMANDS: Record<string, Command> = {
   chooseCalibration,
   calibrateLayer,
   measureSensitivity,
+  measureCurves,
+  planBudget,
   evaluate,
   export: exportModel,
   exportReport,

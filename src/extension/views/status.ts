@@ -32,6 +32,9 @@ export function registerStatus(documents: Documents): vscode.Disposable {
     const keys = {
       documentOpen: !!document?.model,
       comparing: !!document?.state.comparison,
+      compressed: !!document?.state.layers.length,
+      curvesMeasured: document?.state.curves?.secondsLeft === 0,
+      evaluated: !!document?.state.evaluation?.compressed,
       busy: !!document?.work.activity,
       stepsPending: document?.isApplied === false,
     };
