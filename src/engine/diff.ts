@@ -15,6 +15,8 @@ import { placementsIn } from './export/convert/families';
 import { type Placement, placed, reordered } from './export/placement';
 
 const VALUES_PER_CHUNK = 1 << 20;
+/** Each chunk of a transposed tensor takes a pass over all of it, so there are few. */
+const TURNED_PER_CHUNK = 1 << 26;
 /** Float32 cannot tell all their values apart. */
 const WIDE_TYPES = ['F64', 'I64', 'U64', 'I32', 'U32'];
 
@@ -157,8 +159,18 @@ function changedBetween(a: Side, b: Side, advance: (values: number) => void): nu
   if (storedAlike(a, b)) return changedAsStored(a, b, advance);
   const [shapeX, shapeY] = [x, y].map(({ shape, transposed }) => (transposed ? shape.toReversed() : shape).join());
   if (shapeX !== shapeY) return undefined;
-  advance(countOf(x.shape));
-  return countChanged(asMatrix(a), asMatrix(b));
+  const step = a.placement || b.placement || x.rows !== y.rows ? x.rows : Math.ceil(TURNED_PER_CHUNK / x.cols);
+  let changed = 0;
+  for (let start = 0; start < x.rows; start += step) {
+    const [mine, theirs] = [a, b].map((side) =>
+      step < x.rows
+        ? side.model.readMatrix(side.tensor.name, start, Math.min(start + step, x.rows)).data
+        : asMatrix(side),
+    );
+    changed += countChanged(mine, theirs);
+    advance(mine.length);
+  }
+  return changed;
 }
 
 /** In the order of `a` and under its names; then what `b` adds. */

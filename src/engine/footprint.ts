@@ -12,6 +12,8 @@ import type { Workspace } from './workspace';
 export const RUNTIME_BYTES = 250e6;
 /** Statistics of a compressed model serve few other runs, so more of them than this are not worth writing. */
 const MOST_KEPT_OF_COMPRESSED = 1e9;
+/** A block's weights are loaded with their masks, a byte beside each four, which are not collected at once. */
+const MASK_SHARE = 0.25;
 
 export function sum<Item>(items: readonly Item[], of: (item: Item) => number): number {
   return items.reduce((total, item) => total + of(item), 0);
@@ -36,7 +38,7 @@ function residentBytes(source: StatisticsSource, streams: number): number {
 export function gatheringBytes(source: StatisticsSource, inputs: readonly Input[], aimed = false): number {
   const streams = aimed ? 2 : 1;
   const sums = sum(inputs, (input) => source.sizeOf(input).gathering * streams + (aimed ? 2 * gramBytesOf(input) : 0));
-  return residentBytes(source, streams) + streams * source.runSize().weights + sums;
+  return residentBytes(source, streams) + (streams + MASK_SHARE) * source.runSize().weights + sums;
 }
 
 /** The inputs of one stage, in as few passes as the memory has room for: all at once, or one by one. */

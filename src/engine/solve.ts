@@ -95,7 +95,8 @@ export function solveLayer(
   });
   const result = joinGroups(solutions.map((solution) => solution.result));
   const seconds = (performance.now() - started) / 1000;
-  collectBefore(weight.data.byteLength);
+  // Multiplying the factors out takes several copies, which must not come on top of the method's own.
+  if (result.wrappers || result.lowRank) collectBefore(weight.data.byteLength);
 
   const report: LayerReport = {
     ...reportOn(tensor, weight, result, statistics),

@@ -30,12 +30,15 @@ export function readWeight(model: Pick<Model, 'readMatrix'>, name: string, start
 /** The model's weights with `results` in place. It keeps what it has read, so make a new one for each block. */
 export function weightsOf(model: Model, cache: Cache, results: Replacements): Weights {
   const read = new Map<string, Matrix>();
+  let readBytes = 0;
   const bytesOf = (name: string): number => 4 * model.tensor(name).rows * model.tensor(name).cols;
   const whole = (name: string): Matrix => {
     const handle = results.get(name);
     if (typeof handle === 'object') return handle;
     return entryOf(read, name, () => {
-      collectBefore(bytesOf(name));
+      // Frees the block before, at the first large weight of this one.
+      if (bytesOf(name) > readBytes) collectBefore(bytesOf(name));
+      readBytes += bytesOf(name);
       return handle ? denseOf(loadResult(cache, handle)) : readWeight(model, name);
     });
   };

@@ -17,6 +17,13 @@ interface Revision {
   evaluation?: Evaluation;
 }
 
+/** A changed log that has begun to run. */
+export interface RunningEdit {
+  readonly recipe: Recipe;
+  readonly title: string;
+  readonly done: Promise<unknown>;
+}
+
 /** What is known of the dense model under one calibration. */
 interface Measurements {
   statistics: LayerStatistics[];
@@ -49,6 +56,8 @@ export class CheckpointDocument implements vscode.CustomDocument {
   readonly onDidChange = this.changed.event;
   private readonly edited = new vscode.EventEmitter<Omit<vscode.CustomDocumentEditEvent, 'document'>>();
   readonly onDidEdit = this.edited.event;
+  private readonly editing = new vscode.EventEmitter<RunningEdit>();
+  readonly onWillEdit = this.editing.event;
   readonly disposables: vscode.Disposable[] = [];
 
   constructor(
@@ -138,7 +147,9 @@ export class CheckpointDocument implements vscode.CustomDocument {
     const changedAt = recipe.steps.findIndex((step, index) => step !== before.recipe.steps[index]);
     const seenSteps =
       recipe.calibration !== before.recipe.calibration ? 0 : changedAt < 0 ? recipe.steps.length : changedAt;
-    const applied = await this.work.run('apply', { recipe, seenSteps }, options);
+    const done = this.work.run('apply', { recipe, seenSteps }, options);
+    this.editing.fire({ recipe, title: options.title, done });
+    const applied = await done;
     const { layers, warnings, stopAfter, worse } = applied;
     if (this.revision !== before) throw new RequestCancelled();
     const steps = (applied.steps ?? recipe.steps).map((step, index, { length }) =>
@@ -179,6 +190,7 @@ export class CheckpointDocument implements vscode.CustomDocument {
   }
 
   dispose(): void {
-    for (const disposable of [...this.disposables, this.work, this.changed, this.edited]) disposable.dispose();
+    for (const disposable of [...this.disposables, this.work, this.changed, this.editing, this.edited])
+      disposable.dispose();
   }
 }

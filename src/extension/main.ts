@@ -7,6 +7,7 @@ import { Documents } from './documents';
 import { EDITOR_TYPE, EditorProvider, OPTIONAL_EDITOR_TYPE } from './editor';
 import { Engine } from './engine';
 import { log } from './messages';
+import { registerResume } from './resume';
 import { registerHover } from './text-names';
 import { registerComparePanel } from './views/compare-panel';
 import { LayersTree } from './views/layers-tree';
@@ -37,6 +38,7 @@ export function activate(context: vscode.ExtensionContext): SparseLensApi {
     registerComparePanel(context.extensionUri, documents),
     registerComparisonEditor({ context, engine, documents }),
     registerStatus(documents),
+    registerResume(documents, context.globalState),
     registerHover(documents),
     registerCommands({ context, engine, documents, layersTree }),
   );

@@ -4,6 +4,7 @@ import * as vscode from 'vscode';
 import { RequestFailed, type RequestMessage } from '../protocol/rpc';
 import type { ViewRequests } from '../protocol/views';
 import { type FromWebview, type ToWebview, WEBVIEW_COMMANDS } from '../protocol/webview';
+import { outlastingLosses, restoreFor } from './cache';
 import { saveImage } from './compare/save';
 import type { CheckpointDocument } from './document';
 import type { Documents } from './documents';
@@ -39,6 +40,7 @@ export class WebviewLink implements vscode.Disposable {
     extension: vscode.Uri,
     private readonly documents: Documents,
     private readonly document: () => CheckpointDocument | undefined,
+    private readonly restore = restoreFor,
   ) {
     const assets = vscode.Uri.joinPath(extension, 'dist', 'webview');
     webview.options = { enableScripts: true, localResourceRoots: [assets] };
@@ -84,9 +86,12 @@ export class WebviewLink implements vscode.Disposable {
   private async answer({ id, name, params }: RequestMessage, document: CheckpointDocument | undefined): Promise<void> {
     try {
       if (!document) throw new RequestFailed('No checkpoint is open.', true);
-      // The view worker also reads and writes recipes, which is not for a page to ask.
-      if (name.endsWith('Recipe')) throw new Error(`There is no request "${name}".`);
-      const result = await document.engine.viewer.call(name as keyof ViewRequests, params as never);
+      // The view worker also reads and writes recipes and empties the cache, which is not for a page to ask.
+      if (/Recipe|cache/i.test(name)) throw new Error(`There is no request "${name}".`);
+      const result = await outlastingLosses(
+        () => document.engine.viewer.call(name as keyof ViewRequests, params as never),
+        (handle) => this.restore(document, handle),
+      );
       this.post({ type: 'result', id, result });
     } catch (error) {
       this.post({ type: 'error', id, message: messageOf(error), input: error instanceof RequestFailed && error.input });

@@ -1,4 +1,5 @@
 import * as vscode from 'vscode';
+import { clearCache } from '../cache';
 import { compareCheckpoints, swapCheckpoints } from '../compare/checkpoints';
 import { compareMethods } from '../compare/methods';
 import { exportReport } from '../compare/report';
@@ -44,6 +45,7 @@ const COMMANDS: Record<string, Command> = {
   cancel: (services, argument) => documentOf(services, argument).work.cancel(),
   stopEarly: (services, argument) => documentOf(services, argument).work.stopEarly(),
   setClusterPassword,
+  clearCache,
   showLog: () => log.show(),
 };
 

@@ -7,6 +7,7 @@ import type { LayerState, TensorSummary } from '../../protocol/reports';
 import { RequestCancelled } from '../../protocol/rpc';
 import type { FromWebview } from '../../protocol/webview';
 import { Control } from '../../protocol/worker-client';
+import { restoreFor } from '../cache';
 import { chooseCalibration, lacksData } from '../commands/calibration';
 import { type Command, documentOf, layersOf, type OpenDocument, refuse, type Services } from '../commands/context';
 import { findStatistics } from '../measure';
@@ -41,7 +42,14 @@ class MethodsPanel {
     this.panel = vscode.window.createWebviewPanel('sparselens.methods', title, vscode.ViewColumn.Active, {
       retainContextWhenHidden: true,
     });
-    this.link = new WebviewLink(this.panel.webview, 'compare-methods', context.extensionUri, documents, () => document);
+    this.link = new WebviewLink(
+      this.panel.webview,
+      'compare-methods',
+      context.extensionUri,
+      documents,
+      () => document,
+      (_, handle) => this.restore(handle),
+    );
     const listeners = vscode.Disposable.from(
       this.link,
       this.panel.webview.onDidReceiveMessage((message) => this.receive(message)),
@@ -85,6 +93,12 @@ class MethodsPanel {
     if (reread || causes !== this.listedFor) void this.ask();
     else this.show();
     this.listedFor = causes;
+  }
+
+  /** A trial's result is in no step of the document. */
+  private restore(handle: string): Promise<unknown> {
+    const trial = this.state.listed?.trials.find(({ state }) => state?.result === handle);
+    return trial ? this.ask([trial.id]) : restoreFor(this.document, handle);
   }
 
   private async ask(run?: string[]): Promise<void> {
