@@ -119,7 +119,6 @@ export const cap = defineModelMethod({
     blockSize: 192,
     damping: 1e-8,
     dampingMode: 'absolute',
-    stages: 1,
     learningRate: 5e-4,
     batchSize: 1024,
     teacherShare: 0,

@@ -52,6 +52,7 @@ export const mfac = defineModelMethod({
     damping: 1e-5,
     dampingMode: 'absolute',
     stages: 16,
+    update: 'sum',
     optimizer: 'sgd',
     learningRate: 0.005,
     window: 512,

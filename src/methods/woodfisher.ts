@@ -13,7 +13,7 @@ import { defineModelMethod } from './training/method';
 import { constant } from './training/schedules';
 
 const schema = z.object({
-  ...fisherOptions({ blockSize: 128, stages: 2 }, 2 ** 30),
+  ...fisherOptions({ blockSize: 128, stages: 1 }, 2 ** 30),
   ranking: rankingOption,
   update: updateOption,
   stagePower: z.number().positive().default(2).describe('Above 1, the earlier stages take the larger steps.'),
@@ -56,7 +56,7 @@ export const woodfisher = defineModelMethod({
     blockSize: 1000,
     damping: 1e-5,
     dampingMode: 'absolute',
-    stages: 1,
+    update: 'sum',
     optimizer: 'sgd',
     learningRate: 0.005,
     weightDecay: 1e-4,

@@ -375,7 +375,7 @@ describe('what the three share', () => {
         ...obsRule('sum'),
         ranking,
         damping: 0.1,
-        dampingMode: 'mean',
+        dampingMode: 'absolute',
         segments: cut(layers, size, count),
       };
       const total = sum(rule.segments.map((segment) => bytesOf(segment, count)));
@@ -404,6 +404,21 @@ describe('what the three share', () => {
       for (const { result } of runs) expect(result).toEqual(runs[0].result);
     },
   );
+
+  test("in a joint ranking, a layer of little curvature is damped by the model's mean, in either layout", async () => {
+    const layers = [0, 1].map((block) => ({ block, weight: matrix([[1, 2]]), kept: new Uint8Array([1, 1]) }));
+    async function* sweep(wanted) {
+      for (const layer of wanted) yield { batch: 0, layer, gradient: matrix([[2 * layer, 2 * layer]]) };
+    }
+    const segments = blocksWithinLayers(layers, () => 1, 1);
+    for (const budget of [16, 8]) {
+      const scores = layers.map(({ weight }) => zerosLike(weight));
+      const stage = { layers, pattern: unstructured(0.5), source: { count: 1, sweep }, scores, monitor: silentMonitor, note() {} };
+      await pruneStage(stage, { ...obsRule('exact'), ranking: 'joint', damping: 1, dampingMode: 'mean', segments }, budget);
+      // F is 0 + 2 in the first layer, and 4 + 4 in the second.
+      expectClose(scores.flatMap(({ data }) => [...data]), [1, 4, 4, 16]);
+    }
+  });
 
   test('summed blocks give the scores of the recurrence', async () => {
     const gradients = noise(70, 12, 6);

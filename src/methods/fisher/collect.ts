@@ -1,7 +1,7 @@
 // Collects gradients into the Fisher matrices of segments, within a bound on memory.
 import { InputError } from '../../base/errors';
 import { type Monitor, partOf } from '../../base/monitor';
-import { addScaledInPlace, countKept, dot } from '../../linalg/elementwise';
+import { addScaledInPlace, countKept, dot, maskInPlace } from '../../linalg/elementwise';
 import { type FisherBlocks, fisherKernels } from '../../linalg/fisher';
 import { type Matrix, type Matrix64, rowsOf, zeros, zeros64 } from '../../linalg/matrix';
 import type { BatchGradient, GradientRequest } from '../training/model';
@@ -31,11 +31,27 @@ export interface Collected {
   readonly blocks: Omit<FisherBlocks, 'damping'>;
   /** Of the undamped F, over the weights that are kept. */
   readonly meanDiagonal: number;
+  /** The sum of that diagonal. */
+  readonly trace: number;
   readonly meanGradient: Float32Array;
 }
 
 export function assertFiniteGradients(squares: number): void {
   if (!Number.isFinite(squares)) throw new InputError("The model's gradients on the calibration data are not finite.");
+}
+
+export const PILOT_GRADIENTS = 8;
+
+/** The trace of all layers' F, from the first few gradients. */
+export async function pilotTrace(layers: readonly SparseLayer[], source: GradientSource, monitor: Monitor): Promise<number> {
+  const count = Math.min(PILOT_GRADIENTS, source.count);
+  let [squares, missing] = [0, count * layers.length];
+  for await (const { batch, layer, gradient } of source.sweep([...layers.keys()], 'by batch', monitor)) {
+    if (batch >= count) continue;
+    squares += dot(maskInPlace(gradient, layers[layer].kept), gradient);
+    if (--missing === 0) break;
+  }
+  return squares / count;
 }
 
 class Collector {
@@ -82,6 +98,7 @@ class Collector {
       segment,
       blocks: { ...(sums ? { sums } : { gradients: rows }), count, width: segment.width, size: segment.size },
       meanDiagonal: squares / count / Math.max(1, survivors),
+      trace: squares / count,
       meanGradient: this.mean.data,
     };
   }

@@ -3,9 +3,9 @@ import * as z from 'zod';
 import type { Problem, Rule } from './stage';
 
 export const updateOption = z
-  .enum(['sum', 'exact', 'none'])
-  .default('sum')
-  .describe('Add up the updates of single removals, solve for all removals together, or move no weight.');
+  .enum(['exact', 'sum', 'none'])
+  .default('exact')
+  .describe('Solve for all removals together, add up the updates of single removals, or move no weight.');
 
 /** The minimum of the quadratic model: the weights themselves, or with the first-order term w − F⁻¹ ḡ. */
 function minimumOf({ fisher, weights, meanGradient }: Problem, taylor: boolean): Float32Array {

@@ -4,7 +4,7 @@ import type { Cost, Request } from '../method';
 import type { JobSize } from '../training/method';
 import { loopOptions, teacherShareOption } from '../training/options';
 import { recoveryCost, recoveryOptions } from '../training/recovery';
-import { FISHER_BYTES, SWEEP_BYTES } from './collect';
+import { FISHER_BYTES, PILOT_GRADIENTS, SWEEP_BYTES } from './collect';
 import { bytesPerCoordinate } from './segments';
 
 const USUAL_GRADIENTS = { text: 64, images: 512 };
@@ -39,7 +39,7 @@ export function fisherOptions(usual: { blockSize: number; stages: number }, wide
     dampingMode: z
       .enum(['mean', 'absolute'])
       .default('mean')
-      .describe("Take damping as a share of the layer's mean diagonal entry, or as it is."),
+      .describe("Take damping as a share of the mean diagonal entry, or as it is."),
     stages: count.max(1000).default(usual.stages).describe('Steps toward the sparsity, with new gradients at each.'),
     rounds: count.max(1000).default(1).describe('Above 1, prunes gradually, and trains after each round.'),
     iterations: iterations.describe('Training steps after each round of gradual pruning.'),
@@ -81,7 +81,8 @@ export function fisherCost(size: JobSize, { options, pattern }: Request<FisherOp
   const parts = Math.ceil(Math.max(...loads) / FISHER_BYTES);
   const isJoint = algebra.ranking === 'joint' && pattern?.kind !== 'n:m';
   const sweeps = fits ? 1 : parts * (isJoint || parts > 1 ? 2 : 1);
-  const passes = sweeps * ((fits ? 4 : 5) * samples * forwardFlops + 150 * count * weights);
+  const pilot = fits || !isJoint ? 0 : Math.min(1, PILOT_GRADIENTS / count);
+  const passes = (sweeps + pilot) * ((fits ? 4 : 5) * samples * forwardFlops + 150 * count * weights);
   const positions = size.length ?? forwardFlops / (2 * weights);
   const stateBytes = (4 * samples * positions * layers.reduce((sum, { rows }) => sum + rows, 0)) / layers.length;
   const held = fits ? perWeight * weights : Math.min(FISHER_BYTES, Math.max(...loads)) + SWEEP_BYTES + 4 * stateBytes;

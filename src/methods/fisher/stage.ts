@@ -1,12 +1,13 @@
 // One pruning at fixed weights: collect the Fisher blocks, score, rank, and update the weights that stay.
 import { type Monitor, partOf } from '../../base/monitor';
 import { NotPositiveDefinite } from '../../linalg/dense';
+import { countKept } from '../../linalg/elementwise';
 import { Fisher } from '../../linalg/fisher';
 import { type Matrix, zerosLike } from '../../linalg/matrix';
 import { keepLargest } from '../../linalg/select';
 import { jointCounts } from '../joint-ranking';
 import { type Pattern, shareOf } from '../pattern';
-import { type Collected, Collection, type GradientSource } from './collect';
+import { type Collected, Collection, type GradientSource, pilotTrace } from './collect';
 import { eachKept, gather, type Segment, type SparseLayer } from './segments';
 
 export interface Stage {
@@ -71,7 +72,7 @@ function dampingOf({ damping, dampingMode }: Rule, weightsPerGradient: number, m
 
 /** Runs `work` on a segment under the given masks, with more damping if rounding calls for it. */
 function solve(
-  { layers, monitor, note }: Stage,
+  { layers, monitor, note, leastMean }: Stage & { readonly leastMean: number },
   rule: Rule,
   { segment, blocks, meanDiagonal, meanGradient }: Collected,
   masks: readonly Uint8Array[],
@@ -86,7 +87,7 @@ function solve(
       kept[coordinate] = mask[at];
     });
   }
-  let damping = dampingOf(rule, blocks.size / blocks.count, meanDiagonal);
+  let damping = dampingOf(rule, blocks.size / blocks.count, Math.max(meanDiagonal, leastMean));
   let values: Float32Array | undefined;
   while (!values) {
     try {
@@ -115,13 +116,27 @@ function solve(
  * A ranking needs all of its scores before any update. The Fisher matrices wait for it if they fit in `budget`, as
  * one layer's nearly always do. Otherwise the gradients are taken a second time.
  */
-export async function pruneStage(stage: Stage, rule: Rule, budget?: number): Promise<SparseLayer[]> {
-  const { layers, pattern, scores, source, monitor } = stage;
+export async function pruneStage(given: Stage, rule: Rule, budget?: number): Promise<SparseLayer[]> {
+  const { layers, pattern, scores, source, monitor } = given;
   const collection = new Collection(layers, rule.segments, source, budget);
   const isJoint = rule.ranking === 'joint' && pattern.kind === 'unstructured';
   const holds = collection.fits || (!isJoint && collection.sweeps.length === 1);
 
   const before = layers.map(({ kept }) => kept);
+  const collecting = collection.collect(partOf(monitor, 0, holds ? 1 : 0.5));
+  const early: Collected[] = [];
+  if (collection.fits) for await (const collected of collecting) early.push(collected);
+
+  // A layer of little curvature would lose all of its weights to a joint ranking, far beyond where the quadratic model
+  // holds. So its damping follows the mean of all layers, as the papers' one damping for the model does.
+  let leastMean = 0;
+  if (isJoint && rule.dampingMode === 'mean') {
+    const trace = collection.fits
+      ? early.reduce((sum, collected) => sum + collected.trace, 0)
+      : await pilotTrace(layers, source, partOf(monitor, 0, 0));
+    leastMean = trace / before.reduce((sum, kept) => sum + countKept(kept), 0) || 0;
+  }
+  const stage = { ...given, leastMean };
   const masks = [...before];
   const weights = layers.map(({ weight }) => zerosLike(weight));
   const update = (collected: Collected): void => solve(stage, rule, collected, masks, rule.update, weights);
@@ -129,7 +144,7 @@ export async function pruneStage(stage: Stage, rule: Rule, budget?: number): Pro
   const unscored = layers.map(() => 0);
   for (const { pieces } of rule.segments) unscored[pieces[0].layer]++;
   let held: Collected[] = [];
-  for await (const collected of collection.collect(partOf(monitor, 0, holds ? 1 : 0.5))) {
+  for await (const collected of collection.fits ? early : collecting) {
     solve(stage, rule, collected, before, rule.score, scores);
     if (holds) held.push(collected);
     const [{ layer }] = collected.segment.pieces;
