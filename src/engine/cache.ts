@@ -148,7 +148,8 @@ export class Cache {
   /** Before a run that will write `bytes`: removes what this request has not used, until those fit the limit. */
   makeRoom(bytes: number): void {
     if (this.limitBytes === 0 || this.listedBytes + this.writtenBytes + bytes <= this.limitBytes) return;
-    this.shrinkTo(this.limitBytes - bytes, this.usedByRequest);
+    // A little more, so that a full cache is not listed again for the next layer.
+    this.shrinkTo((1 - TRIM_EVERY) * this.limitBytes - bytes, this.usedByRequest);
   }
 
   /** Ends a request: removes the entries used longest ago until the rest fit the limit. */

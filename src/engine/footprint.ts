@@ -14,6 +14,8 @@ export const RUNTIME_BYTES = 250e6;
 const MOST_KEPT_OF_COMPRESSED = 1e9;
 /** A block's weights are loaded with their masks, a byte beside each four, which are not collected at once. */
 const MASK_SHARE = 0.25;
+/** A state within a block, as a multiple of one between blocks. */
+const UNDERWAY_SIZE = 4;
 
 export function sum<Item>(items: readonly Item[], of: (item: Item) => number): number {
   return items.reduce((total, item) => total + of(item), 0);
@@ -28,17 +30,23 @@ export function fitsMemory(bytes: number): boolean {
   return bytes <= memoryLimit();
 }
 
+/** Each set of states. An aim follows two models, and also keeps what it has computed within the block. */
+export function stateSets(source: StatisticsSource, aimed: boolean): number[] {
+  const { states } = source.runSize();
+  return aimed ? [states, states, UNDERWAY_SIZE * states, UNDERWAY_SIZE * states] : [states];
+}
+
 /** The activations that stay in memory, and ONNX Runtime's arenas: one for the taps, and one for a whole block. */
-function residentBytes(source: StatisticsSource, streams: number): number {
-  const { batch, states } = source.runSize();
-  return RUNTIME_BYTES + 2 * batch + streams * Math.min(states, mostHeld());
+function residentBytes(source: StatisticsSource, aimed: boolean): number {
+  const held = sum(stateSets(source, aimed), (bytes) => Math.min(bytes, mostHeld()));
+  return RUNTIME_BYTES + 2 * source.runSize().batch + held;
 }
 
 /** The peak while the inputs of one stage are gathered. An aim runs the dense model too, and adds two sums. */
 export function gatheringBytes(source: StatisticsSource, inputs: readonly Input[], aimed = false): number {
   const streams = aimed ? 2 : 1;
   const sums = sum(inputs, (input) => source.sizeOf(input).gathering * streams + (aimed ? 2 * gramBytesOf(input) : 0));
-  return residentBytes(source, streams) + (streams + MASK_SHARE) * source.runSize().weights + sums;
+  return residentBytes(source, aimed) + (streams + MASK_SHARE) * source.runSize().weights + sums;
 }
 
 /** The inputs of one stage, in as few passes as the memory has room for: all at once, or one by one. */
@@ -58,7 +66,7 @@ export function jobBytes({ tensor, chain, previous }: LayerJob): number {
 /** The peak of one pass. */
 export function passBytes({ source, cluster }: Workspace, pass: Pass): number {
   const [inputs, aimed] = [inputsOf(pass), isAimed(pass)];
-  let held = inputs.length > 0 ? residentBytes(source, aimed ? 2 : 1) : RUNTIME_BYTES;
+  let held = inputs.length > 0 ? residentBytes(source, aimed) : RUNTIME_BYTES;
   held += sum(inputs, (input) => source.sizeOf(input).finished + (aimed ? 3 * gramBytesOf(input) : 0));
   let peak = inputs.length > 0 ? gatheringBytes(source, inputs, aimed) : held;
   for (const { input, jobs } of cluster ? [] : pass.parts) {

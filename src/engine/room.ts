@@ -15,6 +15,7 @@ import {
   passBytes,
   RUNTIME_BYTES,
   resultBytes,
+  stateSets,
   sum,
 } from './footprint';
 import { shapeOf } from './plan';
@@ -52,7 +53,7 @@ export function checkTraining(bytes: number): void {
   if (bytes > 0) checkMemory(RUNTIME_BYTES + bytes, 'Training', ['train fewer layers', 'use a layer-wise method']);
 }
 
-export function checkArray(bytes: number, what: string, advice: string): void {
+function checkArray(bytes: number, what: string, advice: string): void {
   if (bytes <= LARGEST_ALLOCATION) return;
   throw new InputError(`${what} would take ${formatBytes(bytes)} in one piece, and the most is 2 GiB. ${advice}`);
 }
@@ -131,8 +132,8 @@ function checkPass(workspace: Workspace, pass: PendingPass): number {
   return bytes;
 }
 
-function spilledBytes(source: StatisticsSource): number {
-  return Math.max(0, source.runSize().states - mostHeld());
+function spilledBytes(source: StatisticsSource, aimed = false): number {
+  return sum(stateSets(source, aimed), (bytes) => Math.max(0, bytes - mostHeld()));
 }
 
 /**
@@ -156,8 +157,7 @@ export function claimRoom(
   const gathering = passes.filter(({ gatherFlops }) => gatherFlops > 0);
   const kept = gathering.filter(({ keepsStatistics }) => keepsStatistics).flatMap(inputsOf);
   const entries = results + sum(kept, (input) => source.sizeOf(input).finished);
-  const streams = gathering.some(isAimed) ? 2 : Math.min(1, gathering.length);
-  const cacheBytes = entries + (streams && streams * spilledBytes(source));
+  const cacheBytes = entries + (gathering.length > 0 ? spilledBytes(source, gathering.some(isAimed)) : 0);
   if (entries > 0) cache.makeRoom(entries);
   checkDisk([{ path: cache.folder, bytes: cacheBytes, what: 'the cache' }, ...beside]);
   return { bytes, cacheBytes };

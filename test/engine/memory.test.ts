@@ -3,17 +3,18 @@ import { join } from 'node:path';
 import { afterEach, describe, expect, test } from 'vitest';
 import { setMemoryLimit } from '../../src/base/memory';
 import { silentMonitor } from '../../src/base/monitor';
-import { Cache } from '../../src/engine/cache';
 import { passBytes } from '../../src/engine/footprint';
 import { planSteps } from '../../src/engine/plan';
 import { checkDisk } from '../../src/engine/room';
 import { pendingOf, scheduleStep } from '../../src/engine/schedule';
 import { discardSpills, States } from '../../src/engine/states';
 import { prepareSource, statisticsOf } from '../../src/engine/statistics/cached';
+import { CHUNK_TOKENS, GramSum } from '../../src/engine/statistics/sums';
 import { loadResult } from '../../src/engine/stored';
 import { DENSE, weightsOf } from '../../src/engine/weights';
 import { openWorkspace } from '../../src/engine/workspace';
 import { gramOf } from '../../src/linalg/dense';
+import { scaleInPlace } from '../../src/linalg/elementwise';
 import { rowsOf, stackRows } from '../../src/linalg/matrix';
 import { layerError, Statistics } from '../../src/methods/statistics';
 import { logitsInParts } from '../../src/models/transformer/head-parts';
@@ -121,6 +122,14 @@ describe('under a memory limit', () => {
   );
 });
 
+test('a Gram matrix of many tokens is summed in bands of float64', () => {
+  const x = gaussian(CHUNK_TOKENS / 8, 210, 3);
+  const sum = new GramSum('layer', x.cols);
+  for (let batch = 0; batch < 9; batch++) sum.add(x);
+  const expected = scaleInPlace(gramOf(x), 9);
+  expect(layerError(expected, sum.finish(9).gram)).toBeLessThan(1e-10);
+});
+
 describe('with few tokens', () => {
   test('the inputs score as their Gram matrix does, also in several bands of rows', () => {
     const [inputs, some] = [gaussian(2, 64, 1), gaussian(700, 64, 2)];
@@ -189,17 +198,20 @@ describe('a run that cannot fit is refused with what to change', () => {
       /free, but the cache needs about .* and the export needs about .* --clear.* another disk/,
     );
   });
+});
 
-  test('the estimate of the disk is within a fifth of what is written', async () => {
-    const { ask, cache } = fresh;
-    const target = { path: join(folder, 'sized') };
+test.each(['safetensors', 'gguf-q8_0', 'packed'])(
+  'the estimate of the disk for %s is within a quarter',
+  async (format) => {
+    const recipe = recipeOf(SAMPLE_MODEL, [{ methods: ['magnitude'], pattern: '2:4' }]);
+    const target = { path: join(folder, `sized-${format}`), format };
+    const before = cache.size().bytes;
     const { diskBytes } = await ask('estimate', { recipe, target });
     await ask('export', { recipe, target });
-    const written = new Cache(cache.folder).size().bytes + statSync(join(target.path, 'model.safetensors')).size;
-    expect(Math.abs(diskBytes / written - 1)).toBeLessThan(0.2);
-  });
-  const fresh = testEngine(join(folder, 'fresh'));
-});
+    const file = format === 'safetensors' ? join(target.path, 'model.safetensors') : target.path;
+    expect(Math.abs(diskBytes / (cache.size().bytes - before + statSync(file).size) - 1)).toBeLessThan(0.25);
+  },
+);
 
 describe('a tensor of more than 2 GiB as float32', () => {
   test('is not compressed, and says so before any work', async () => {

@@ -139,10 +139,9 @@ export class Calibrator implements StatisticsSource {
     const keptTokens = this.keptTokens(input);
     const [{ groups, cols }] = input.layers;
     const finished = keptTokens ? 4 * keptTokens * cols : gramBytesOf(input);
-    // A float64 total, and its float32 copy at the end.
     const inFloat64 = !keptTokens && this.tokens > CHUNK_TOKENS;
-    const gathering = finished * (keptTokens ? 2 : inFloat64 ? 4 : 1);
-    return { keptTokens, finished, gathering, largestArray: (finished / groups) * (inFloat64 ? 2 : 1) };
+    const gathering = finished * (keptTokens ? 2 : inFloat64 ? 3 : 1);
+    return { keptTokens, finished, gathering, largestArray: finished / groups };
   }
 
   runSize(): RunSize {

@@ -10,17 +10,19 @@ import {
   scaleRowsInPlace,
   subtract,
 } from '../../linalg/elementwise';
-import { copyOf, type Matrix, type Matrix64, toFloat32, zeros, zeros64 } from '../../linalg/matrix';
+import { copyOf, type Matrix, type Matrix64, rowsOf, zeros, zeros64 } from '../../linalg/matrix';
 import { addRoughGramLower, roughProductInto } from '../../linalg/rounded';
 import type { Aim } from '../../methods/dense-target';
 import { Statistics } from '../../methods/statistics';
 
 /** Float32 sums run over at most about this many tokens before they move to float64. */
 export const CHUNK_TOKENS = 16_384;
+const BAND_ROWS = 200;
 
 export class GramSum {
   private readonly chunk: Matrix;
-  private total?: Matrix64;
+  /** In bands of rows, since as one array it would pass 2 GiB long before the Gram matrix does. */
+  private total?: Matrix64[];
   private readonly magnitudes: Float64Array;
   private tokens = 0;
   private tokensInChunk = 0;
@@ -43,15 +45,22 @@ export class GramSum {
     this.tokensInChunk += x.rows;
   }
 
-  private drain(): Matrix64 {
-    this.total ??= zeros64(this.chunk.rows, this.chunk.cols);
-    drainInto(this.total, this.chunk);
+  private drain(): Matrix64[] {
+    const { rows, cols } = this.chunk;
+    const bands = Array.from({ length: Math.ceil(rows / BAND_ROWS) }, (_, band) =>
+      rowsOf(this.chunk, band * BAND_ROWS, Math.min(rows, (band + 1) * BAND_ROWS)),
+    );
+    this.total ??= bands.map((band) => zeros64(band.rows, cols));
+    for (const [index, band] of bands.entries()) drainInto(this.total[index], band);
     this.tokensInChunk = 0;
     return this.total;
   }
 
   finish(samples: number): Statistics {
-    const gram = mirrorLower(this.total ? toFloat32(this.drain()) : this.chunk);
+    const { cols, data } = this.chunk;
+    for (const [index, band] of (this.total ? this.drain() : []).entries())
+      data.set(band.data, index * BAND_ROWS * cols);
+    const gram = mirrorLower(this.chunk);
     if (countNonFinite(gram) > 0) throw new InputError(`The activations that reach ${this.layer} are NaN or overflow.`);
     return new Statistics({ gram, samples, tokens: this.tokens, magnitudes: this.magnitudes });
   }
