@@ -161,7 +161,7 @@ export const snows = defineModelMethod({
   iterative: true,
   needs: (request) => (request.options.precondition ? 'norms' : 'weights'),
   runs: () => 'gradients',
-  start: () => ({ methods: ['magnitude'] }),
+  start: (request) => ({ methods: [request.options.preset === 'paper' ? 'magnitude' : 'sparsegpt'] }),
   produces: () => [],
   cost: (size, request) => cost(size, request.options),
   run: async (job) => ({ results: await run(job) }),

@@ -55,7 +55,13 @@ export function trainingEngine(folder, name = 'cache') {
       const layers = tensors.map(({ name }, at) => ({ ...placed[at], weight: workspace.model.readMatrix(name) }));
       const data = await trainingDataOf(workspace);
       const model = new NetworkForTraining(workspace, { tensors, layers, results: new Map(), data }, () => {});
-      return { model, layers, data, weights: layers.map(({ weight }) => weight) };
+      return {
+        model,
+        layers,
+        data,
+        names: tensors.map(({ name }) => name),
+        weights: layers.map(({ weight }) => weight),
+      };
     },
   };
 }
