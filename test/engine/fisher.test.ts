@@ -22,7 +22,8 @@ setThreads(1);
 const folder = scratchFolder();
 const { ask, cache } = testEngine(join(folder, 'cache'));
 const TEXT = { samples: 16, length: 32 };
-const apply = (steps, model = SAMPLE_MODEL, data: object = TEXT) => ask('apply', { recipe: recipeOf(model, steps, data) });
+const apply = (steps, model = SAMPLE_MODEL, data: object = TEXT) =>
+  ask('apply', { recipe: recipeOf(model, steps, data) });
 
 /** A classifier with a grouped convolution, and samples without labels for it. */
 const CONVOLUTIONS = writeModel(
@@ -89,7 +90,13 @@ describe('the gradients of many batches', () => {
         input_ids: { type: 'int64', dims: [1, 9], data: BigInt64Array.from(range(9), (at) => BigInt(7 * at + part)) },
       }));
       async function arrivals(keptBytes) {
-        const sweep = { layers, parts, keptBytes, weights: () => model.readMatrix, lossOf: (part) => outputNoise('language', part) };
+        const sweep = {
+          layers,
+          parts,
+          keptBytes,
+          weights: () => model.readMatrix,
+          lossOf: (part) => outputNoise('language', part),
+        };
         const seen = [];
         for await (const { signals } of sweepBackward(model.network(), sweep, silentMonitor)) seen.push(...signals);
         return seen;
@@ -107,7 +114,9 @@ describe('the gradients of many batches', () => {
   ])("the noise on the %s's output has its Fisher matrix as covariance", (task, entry) => {
     const [p, count] = [[0.7, 0.2, 0.1], 20_000];
     const noise = toRows(outputNoise(task, 1)(matrix(Array(count).fill(p.map(Math.log))), 0));
-    const covariance = times(flip(noise), noise).flat().map((total) => total / count);
+    const covariance = times(flip(noise), noise)
+      .flat()
+      .map((total) => total / count);
     expect(maxDifference(covariance, tabulate(3, 3, (i, j) => entry(p, i, j)).flat())).toBeLessThan(0.015);
   });
 });
@@ -134,9 +143,13 @@ describe('Fisher saliency', () => {
 
   test('is near the divergence for a small change of convolutions, grouped or not', async () => {
     const [images, step] = [recipeOf(CONVOLUTIONS, [], IMAGES), { methods: ['magnitude'], sparsity: 0.2 }];
-    const [fisher, thorough] = [await measure({ step, fisher: true }, images), await measure({ step, thorough: true }, images)];
+    const [fisher, thorough] = [
+      await measure({ step, fisher: true }, images),
+      await measure({ step, thorough: true }, images),
+    ];
     expect(fisher.length).toBeGreaterThan(1);
-    for (const [at, value] of fisher.entries()) expect(Math.abs(Math.log(value / thorough[at]))).toBeLessThan(Math.log(2));
+    for (const [at, value] of fisher.entries())
+      expect(Math.abs(Math.log(value / thorough[at]))).toBeLessThan(Math.log(2));
   });
 
   test('is refused together with the thorough measure, and for what is no layer', async () => {
@@ -151,43 +164,63 @@ describe('the Fisher pruners as steps', () => {
   const zerosOf = ({ layers }) =>
     layers.map(({ result }) => loadResult(cache, result).core.data.filter((value) => value === 0).length);
   const sizeOf = ({ layers }) => sum(layers.map(({ result }) => loadResult(cache, result).core.data.length));
-  const QUICK = { gradients: 16, blockSize: 16, stages: 1 };
-  const layers = ['*.3.*'];
+  /** Without labels, the held-out loss is the divergence from the dense model. */
+  const prune = (id, step) => apply([{ methods: [id], layers: ['grouped', 'plain'], ...step }], CONVOLUTIONS, IMAGES);
 
-  test.each(['woodfisher', 'mfac', 'cap'])('%s prunes an exact count, stores its scores, and gains from its Fisher matrix', async (id) => {
-    const run = (options) => apply([{ methods: [id], layers, sparsity: 0.7, options: { ...QUICK, ...options } }]);
-    const [state, blind] = [await run({}), await run({ dampingMode: 'absolute', damping: 1e6 })];
-    expect(sum(zerosOf(state))).toBe(Math.floor(0.7 * sizeOf(state)));
-    expect(heldOut(state)).toBeLessThan(heldOut(blind));
-    expect(loadScores(cache, state.layers[0].scores).data.every((score) => score > 0)).toBe(true);
-  });
+  test.each(['woodfisher', 'mfac', 'cap'])(
+    '%s prunes an exact count, stores its scores, and gains from its Fisher matrix',
+    async (id) => {
+      const run = (options) => prune(id, { sparsity: 0.7, options: { gradients: 256, ...options } });
+      const [state, blind] = [await run({}), await run({ dampingMode: 'absolute', damping: 1e6 })];
+      expect(sum(zerosOf(state))).toBe(Math.floor(0.7 * sizeOf(state)));
+      expect(heldOut(state)).toBeLessThan(heldOut(blind));
+      expect(loadScores(cache, state.layers[0].scores).data.every((score) => score > 0)).toBe(true);
+    },
+  );
 
-  test.each(['adam', 'mfac'])('gradual pruning to 2:4 with %s keeps the pattern, and beats one shot', async (optimizer) => {
-    const run = (options) => apply([{ methods: ['cap'], layers, pattern: '2:4', options: { ...QUICK, ...options } }]);
-    const gradual = await run({ rounds: 2, iterations: 12, batchSize: 4, optimizer });
-    for (const { result } of gradual.layers) {
-      const { data } = loadResult(cache, result).core;
-      const zeros = range(data.length / 4).map((group) => data.subarray(4 * group, 4 * group + 4).filter((w) => w === 0).length);
-      expect(new Set(zeros)).toEqual(new Set([2]));
-    }
-    expect(heldOut(gradual)).toBeLessThan(heldOut(await run({})));
-  });
+  test.each(['adam', 'mfac'])(
+    'gradual pruning to 2:6 with %s keeps the pattern, and beats one shot',
+    async (optimizer) => {
+      const run = (options) => prune('cap', { pattern: '2:6', options: { gradients: 256, ...options } });
+      const gradual = await run({ rounds: 2, iterations: 40, optimizer });
+      for (const { result } of gradual.layers) {
+        const { data } = loadResult(cache, result).core;
+        const zeros = range(data.length / 6).map(
+          (group) => data.subarray(6 * group, 6 * group + 6).filter((w) => w === 0).length,
+        );
+        expect(new Set(zeros)).toEqual(new Set([4]));
+      }
+      expect(heldOut(gradual)).toBeLessThan(heldOut(await run({})));
+    },
+  );
 
   test('labels are drawn or taken from the data, and data without any says so', async () => {
-    const run = (labels) => apply([{ methods: ['woodfisher'], layers, options: { ...QUICK, labels } }]);
+    const run = (labels) =>
+      apply([{ methods: ['woodfisher'], layers: ['*.3.*o_proj*'], options: { gradients: 8, labels } }]);
     expect(heldOut(await run('sampled'))).not.toBe(heldOut(await run('data')));
-    expect((await apply([{ methods: ['mfac'], options: { ...QUICK, labels: 'data' } }], CONVOLUTIONS, IMAGES)).warnings.join()).toMatch(/no labels to take for labels=data/);
-    await expect(apply([{ methods: ['woodfisher'], options: { taylor: true } }])).rejects.toThrow(/needs labels=data/);
+    const { warnings } = await prune('mfac', { options: { gradients: 8, labels: 'data' } });
+    expect(warnings.join()).toMatch(/no labels to take for labels=data/);
+    await expect(prune('woodfisher', { options: { taylor: true } })).rejects.toThrow(/needs labels=data/);
   });
 
   test('the global allocation with magnitude removes the smallest weights of all, without a model to run', async () => {
     const file = writeMatrices(join(folder, 'two.safetensors'), {
-      'a.weight': matrix([[1, -2], [3, 9]]),
-      'b.weight': matrix([[-4, 5, 6], [7, -8, 10]]),
+      'a.weight': matrix([
+        [1, -2],
+        [3, 9],
+      ]),
+      'b.weight': matrix([
+        [-4, 5, 6],
+        [7, -8, 10],
+      ]),
     });
     const step = { methods: ['magnitude'], allocate: 'global', layers: ['a.weight', 'b.weight'] };
     const { layers } = await apply([{ ...step, sparsity: 0.4 }], file, {});
-    expect(layers.flatMap(({ result }) => [...loadResult(cache, result).core.data])).toEqual([0, 0, 0, 9, 0, 5, 6, 7, -8, 10]);
-    await expect(apply([{ ...step, layers: ['a.weight'], pattern: '1:2' }], file, {})).rejects.toThrow(/not an N:M pattern/);
+    expect(layers.flatMap(({ result }) => [...loadResult(cache, result).core.data])).toEqual([
+      0, 0, 0, 9, 0, 5, 6, 7, -8, 10,
+    ]);
+    await expect(apply([{ ...step, layers: ['a.weight'], pattern: '1:2' }], file, {})).rejects.toThrow(
+      /not an N:M pattern/,
+    );
   });
 });

@@ -124,7 +124,14 @@ export async function pruneGiven(method, weights, gradients, pattern, options = 
       mask: { kept: Uint8Array.from(masks[block]) },
     },
   }));
-  const given = { gradients: gradients.length, labels: 'data', dampingMode: 'absolute', stages: 1, update: 'sum', ...options };
+  const given = {
+    gradients: gradients.length,
+    labels: 'data',
+    dampingMode: 'absolute',
+    stages: 1,
+    update: 'sum',
+    ...options,
+  };
   const monitor = { ...silentMonitor, warn: (message) => warnings.push(message) };
   const job = { layers, model, pattern, options: method.options.parse(given), seed: 0, monitor, note() {} };
   const { results, scores } = await method.run(job);

@@ -413,10 +413,24 @@ describe('what the three share', () => {
     const segments = blocksWithinLayers(layers, () => 1, 1);
     for (const budget of [16, 8]) {
       const scores = layers.map(({ weight }) => zerosLike(weight));
-      const stage = { layers, pattern: unstructured(0.5), source: { count: 1, sweep }, scores, monitor: silentMonitor, note() {} };
-      await pruneStage(stage, { ...obsRule('exact'), ranking: 'joint', damping: 1, dampingMode: 'mean', segments }, budget);
+      const stage = {
+        layers,
+        pattern: unstructured(0.5),
+        source: { count: 1, sweep },
+        scores,
+        monitor: silentMonitor,
+        note() {},
+      };
+      await pruneStage(
+        stage,
+        { ...obsRule('exact'), ranking: 'joint', damping: 1, dampingMode: 'mean', segments },
+        budget,
+      );
       // F is 0 + 2 in the first layer, and 4 + 4 in the second.
-      expectClose(scores.flatMap(({ data }) => [...data]), [1, 4, 4, 16]);
+      expectClose(
+        scores.flatMap(({ data }) => [...data]),
+        [1, 4, 4, 16],
+      );
     }
   });
 

@@ -15,7 +15,15 @@ afterAll(() => workbench?.close());
 
 test("the tree shows the command line's Fisher saliencies, and the importance view CAP's scores", async () => {
   cpSync(SAMPLE_MODEL, model, { recursive: true });
-  const { measure, layers } = commandLine(scratch).json('sensitivity', model, '--fisher', '--samples', 8, '--threads', 1);
+  const { measure, layers } = commandLine(scratch).json(
+    'sensitivity',
+    model,
+    '--fisher',
+    '--samples',
+    8,
+    '--threads',
+    1,
+  );
   expect(measure).toBe('Fisher saliency');
   const worst = layers.reduce((a, b) => (b.sensitivity > a.sensitivity ? b : a));
   const shoot = (name) => workbench.page.screenshot({ path: join(root, '.cache', 'screenshots', `${name}.png`) });

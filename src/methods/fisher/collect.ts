@@ -43,7 +43,11 @@ export function assertFiniteGradients(squares: number): void {
 export const PILOT_GRADIENTS = 8;
 
 /** The trace of all layers' F, from the first few gradients. */
-export async function pilotTrace(layers: readonly SparseLayer[], source: GradientSource, monitor: Monitor): Promise<number> {
+export async function pilotTrace(
+  layers: readonly SparseLayer[],
+  source: GradientSource,
+  monitor: Monitor,
+): Promise<number> {
   const count = Math.min(PILOT_GRADIENTS, source.count);
   let [squares, missing] = [0, count * layers.length];
   for await (const { batch, layer, gradient } of source.sweep([...layers.keys()], 'by batch', monitor)) {

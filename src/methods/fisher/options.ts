@@ -39,7 +39,7 @@ export function fisherOptions(usual: { blockSize: number; stages: number }, wide
     dampingMode: z
       .enum(['mean', 'absolute'])
       .default('mean')
-      .describe("Take damping as a share of the mean diagonal entry, or as it is."),
+      .describe('Take damping as a share of the mean diagonal entry, or as it is.'),
     stages: count.max(1000).default(usual.stages).describe('Steps toward the sparsity, with new gradients at each.'),
     rounds: count.max(1000).default(1).describe('Above 1, prunes gradually, and trains after each round.'),
     iterations: iterations.describe('Training steps after each round of gradual pruning.'),
