@@ -19,7 +19,7 @@ import { shareOf } from './pattern';
 import { type Learner, seedFor, train } from './training/loop';
 import { defineModelMethod, type ModelJob } from './training/method';
 import { adamW } from './training/optimizers';
-import { loopOptions, teacherShareOption, trainingCost } from './training/options';
+import { loopOptions, sampledWindowsOption, teacherShareOption, trainingCost } from './training/options';
 import { cosine, warmedUp } from './training/schedules';
 
 const START_DEVIATION = 0.014;
@@ -43,6 +43,7 @@ const options = z.object({
   exactBudget: z.boolean().default(true).describe('Keep the highest logits up to the budget, not the positive ones.'),
   hardGates: z.boolean().default(false).describe('Run the model on rounded gates. The paper finds this unstable.'),
   teacherShare: teacherShareOption(1),
+  sampledWindows: sampledWindowsOption,
 });
 
 type LeapJob = ModelJob<z.output<typeof options>>;

@@ -20,7 +20,7 @@ import { TWO_OF_FOUR } from './method';
 import { seedFor, train } from './training/loop';
 import { defineModelMethod } from './training/method';
 import { adamW } from './training/optimizers';
-import { loopOptions, teacherShareOption, trainingCost } from './training/options';
+import { loopOptions, sampledWindowsOption, teacherShareOption, trainingCost } from './training/options';
 import { cosine } from './training/schedules';
 
 const START_DEVIATION = 0.01;
@@ -40,6 +40,7 @@ const options = z.object({
   annealingShare: positive.max(1).default(0.75).describe('The share of the steps over which both temperatures fall.'),
   straightThrough: z.boolean().default(false).describe('Run the model on hard draws. The paper finds this worse.'),
   teacherShare: teacherShareOption(1),
+  sampledWindows: sampledWindowsOption,
 });
 
 /** Both fall geometrically, and then stay. */

@@ -41,6 +41,9 @@ const TRAINING_ROWS = [
   'wanda --pattern 2:4',
   'sparsegpt --pattern 2:4',
   'alps --pattern 2:4',
+  'susi --pattern 2:4',
+  'maskpro --pattern 2:4',
+  'hyperprune --pattern 2:4',
   'alps,distill --pattern 2:4',
   'cast --pattern 2:4',
   'wanda,ra-sparc --pattern 2:4',
@@ -49,6 +52,7 @@ const TRAINING_ROWS = [
   'slim,slim-ft --pattern 2:4',
   'wanda --sparsity 0.6',
   'alps --sparsity 0.6',
+  'leap --sparsity 0.6',
   'losa --sparsity 0.6',
 ];
 
