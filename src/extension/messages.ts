@@ -31,7 +31,11 @@ export function showError(error: unknown): void {
   log.error(
     (!expected && (error instanceof RequestFailed ? error.remoteStack : (error as Error).stack)) || messageOf(error),
   );
+  const remedy = /^Cannot use Redis .* password/.test(messageOf(error)) ? ['Set Password'] : [];
   void vscode.window
-    .showErrorMessage(asText(messageOf(error)), ...(expected ? [] : ['Show Log']))
-    .then((choice) => choice && log.show());
+    .showErrorMessage(asText(messageOf(error)), ...(expected ? remedy : ['Show Log']))
+    .then((choice) => {
+      if (choice === 'Show Log') log.show();
+      else if (choice) void vscode.commands.executeCommand('sparselens.setClusterPassword');
+    });
 }

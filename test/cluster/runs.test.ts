@@ -73,11 +73,12 @@ describeWith(['redis-server'], 'two workers', () => {
         layers: ['*.[23].mlp.*'],
         fromDense: true,
       },
+      { methods: ['kronecker'], pattern: '2:4', layers: ['*.3.self_attn.[kv]_proj.*'], fromDense: true },
       { methods: ['rtn'], layers: ['model.embed_tokens.weight'] },
     );
     const remote = await exported(client(), folder, recipe, undefined, undefined, cluster);
     expect(remote).toEqual(await exported(local, folder, recipe));
-    await until(() => total(logged('Solved')) === 28 + 7 + 6 + 1);
+    await until(() => total(logged('Solved')) === 28 + 7 + 6 + 2 + 1);
     expect(logged('Solved')).not.toContain(0);
     expect(readdirSync(shared)).toEqual([]);
     expect(await inspector.keys(`${prefix}:job-*`)).toEqual([]);

@@ -19,6 +19,7 @@ test.each([
   ['an orthonormal basis', () => orthonormalRows(rows(16))],
   ['eigenvectors', () => symmetricEigen(gram).vectors],
   ['sparsegpt', () => solve('sparsegpt', rows(33), gram).dense],
+  ['kronecker', () => solve('kronecker', rows(33), gram).dense],
   ['a correction of rank 1', () => solve('wanda,targeted-low-rank', rows(33), gram, { rank: 1 }).dense],
 ])('%s has the same bits on one thread and on three', (_, compute) => {
   const [one, three] = [1, 3].map((threads) => {

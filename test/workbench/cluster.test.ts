@@ -19,10 +19,14 @@ let worker;
 const toast = (text) => workbench.toasts().filter({ hasText: text });
 const look = (name) => workbench.page.screenshot({ path: join(root, '.cache', 'screenshots', `cluster ${name}.png`) });
 
-async function compressModel(method) {
+async function compressModel(method, iterations) {
   await editor.command('compressModel').click();
   await workbench.quickInput.getByPlaceholder('Pick a method').waitFor();
   await workbench.pick(new RegExp(`^${method}$`), method);
+  if (iterations) {
+    await workbench.pick(/iterations:/, 'iterations');
+    await workbench.enter(/iterations/, String(iterations));
+  }
   await workbench.pick(/^2:4$/);
 }
 
@@ -41,10 +45,11 @@ afterAll(() => Promise.all([workbench?.close(), stopAll()]));
 
 test('a run asks for the password, and with it goes to the workers', async () => {
   await compressModel('Wanda');
-  await toast('needs a password').waitFor();
-  await workbench.command('SparseLens: Set Cluster Password…');
-  await workbench.quickInput.locator('input[type=password]').fill(PASSWORD);
+  const remedy = toast('needs a password').getByRole('button', { name: 'Set Password' });
+  await remedy.waitFor();
   await look('password');
+  await remedy.click();
+  await workbench.quickInput.locator('input[type=password]').fill(PASSWORD);
   await workbench.page.keyboard.press('Enter');
   await workbench.page.locator('.statusbar', { hasText: 'password stored' }).waitFor();
   await compressModel('Wanda');
@@ -60,7 +65,7 @@ test('a run asks for the password, and with it goes to the workers', async () =>
 });
 
 test('the death of the child process is one message, and the window lives on', async () => {
-  await compressModel('ARMOR');
+  await compressModel('ARMOR', 1e7);
   await toast(/on 1 worker/).waitFor();
   await look('progress');
   await worker.stop();

@@ -107,14 +107,15 @@ class ClusterSolver implements Solver {
     for (const [index, flight] of flights.entries()) {
       const state = states[index];
       if (!state) await this.enqueue(flight.job);
-      else if (!state.finishedOn) running.push([flight, state.progress as JobProgress]);
-      else if (!state.returnvalue) throw failureOf(flight.job, state);
+      else if (!state.finishedOn) {
+        if (state.processedOn) running.push([flight, (state.progress || { fraction: 0 }) as JobProgress]);
+      } else if (!state.returnvalue) throw failureOf(flight.job, state);
       else if (!delivery.inOrder || this.flights.values().next().value === flight) {
         await this.deliver(flight);
         await link.patiently(() => link.queue.remove(`job-${flight.job.summary}`));
       }
     }
-    this.show(running.filter(([, progress]) => progress));
+    this.show(running);
   }
 
   private show(running: readonly [Flight, JobProgress][]): void {
