@@ -2,7 +2,7 @@
 import type { MethodsState, Trial } from '../src/protocol/compare';
 import { Content, el, fill, keepingFocus, mount, notice, setAttributes } from './common/dom';
 import { errorName } from './common/figures';
-import { formatDuration, formatShape, plural } from './common/format';
+import { formatDuration, formatShape } from './common/format';
 import { onMessage, post } from './common/host';
 import { Plot } from './common/plot';
 import { saveButton } from './common/save-image';
@@ -96,7 +96,7 @@ function showControls(state: MethodsState): void {
       el(
         'details',
         { testid: 'refused', open: listed?.trials.length === 0 },
-        el('summary', {}, `${plural(reasons.length, 'method')} cannot run here`),
+        el('summary', {}, `${reasons.length} cannot run here`),
         el('ul', {}, ...reasons.map(({ title, reason }) => el('li', {}, `${title}: ${reason}`))),
       ),
   ]);

@@ -1,9 +1,10 @@
+import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Zeros } from '../../src/engine/compare/zeros';
 import { viewHandlers } from '../../src/engine/views/requests';
 import { recipeOf, SAMPLE_MODEL, testEngine } from '../support/engine';
-import { scratchFolder } from '../support/needs';
+import { root, scratchFolder } from '../support/needs';
 import { sum } from '../support/plain';
 import { changeAll, VARIED, writeVariant } from '../support/variants';
 
@@ -67,6 +68,23 @@ test("gives an export its steps' own errors and masks, also across GGUF's order 
     field: 'change',
   });
   expect(change.filter((value) => value !== 0)).toHaveLength(change.length / 2);
+});
+
+test("draws B in A's orientation, also if only A is known to store its weights transposed", async () => {
+  const gpt2 = join(root, 'test', 'fixtures', 'architectures', 'gpt2');
+  const { name, transposed } = (await models.get(gpt2)).tensors.find(({ role }) => role === 'up');
+  const doubled = await writeVariant(gpt2, join(folder, 'gpt2'), (tensors) => {
+    tensors.get(name).data = tensors.get(name).data.map((value) => 2 * value);
+  });
+  const bare = join(folder, 'bare.safetensors');
+  cpSync(join(doubled, 'model.safetensors'), bare);
+  expect(transposed).toBe(true);
+  for (const other of [doubled, bare]) {
+    const { layers } = await compare(gpt2, other);
+    expect(layers).toMatchObject([{ name, error: expect.closeTo(1, 6) }]);
+    const source = { model: gpt2, other, tensor: name, result: layers[0].result };
+    expect(await cellsOf({ ...source, field: 'change' })).toEqual(await cellsOf({ ...source, field: 'dense' }));
+  }
 });
 
 test('leaves NaN out of the error, and says so', async () => {

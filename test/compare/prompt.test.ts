@@ -1,3 +1,4 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { Cancelled } from '../../src/base/errors';
@@ -5,10 +6,12 @@ import { silentMonitor } from '../../src/base/monitor';
 import { loadTokenizer } from '../../src/data/tokenizer';
 import { generate, HeldWeights, LanguageModel, paddedWindow } from '../../src/engine/generate';
 import { Stream } from '../../src/engine/stream';
+import { multiply } from '../../src/linalg/dense';
 import { CONTROL } from '../../src/protocol/rpc';
 import { recipeOf, SAMPLE_MODEL, testEngine, writeMatrices } from '../support/engine';
-import { gaussian } from '../support/layers';
+import { gaussian, toRows } from '../support/layers';
 import { scratchFolder } from '../support/needs';
+import { port, weight, writeModel } from '../support/onnx';
 import { sum } from '../support/plain';
 
 const folder = scratchFolder();
@@ -33,8 +36,8 @@ async function plainProbabilities(ids, results = DENSE) {
 
 const argmax = (values) => values.indexOf(Math.max(...values));
 
-async function continued(prompts, sampling, roomBytes) {
-  const model = await models.get(SAMPLE_MODEL);
+async function continued(prompts, sampling, roomBytes, path = SAMPLE_MODEL) {
+  const model = await models.get(path);
   const language = new LanguageModel(model, new HeldWeights(cache, roomBytes).of(model, DENSE));
   const texts = prompts.map(() => []);
   for await (const next of generate(language, prompts, sampling, silentMonitor))
@@ -76,6 +79,22 @@ describe('generation', () => {
     expect(await continued([[0, 300]], { tokens: 3 }, 0)).toEqual(held);
     expect(read.mock.calls.length).toBeGreaterThanOrEqual(4 * names.length);
     read.mockRestore();
+  });
+
+  test('continues with an ONNX graph of a fixed length', async () => {
+    const path = join(folder, 'bigram', 'model.onnx');
+    mkdirSync(join(folder, 'bigram'));
+    writeFileSync(join(folder, 'bigram', 'tokenizer.json'), '{}');
+    const tensors = [weight('table', [9, 4]), weight('w', [4, 4]), weight('head', [4, 9])];
+    const ports = { input: [port('input_ids', [null, 20], 'int64')], output: port('y', [null, 20, 9]) };
+    writeModel(path, [], tensors, ['e = Gather table input_ids', 'a = MatMul e w', 'y = MatMul a head'], ports);
+    const model = await models.get(path);
+    const [table, w, head] = ['table', 'w', 'head'].map((name) => model.readMatrix(name));
+    const logits = toRows(multiply(multiply(table, w, { transposeB: true }), head, { transposeB: true }));
+    const following = (id) => argmax([...logits[id]]);
+    expect(await continued([[1, 5], [7]], { tokens: 2 }, undefined, path)).toEqual(
+      [5, 7].map((id) => [following(id), following(following(id))]),
+    );
   });
 
   test('pads to a few lengths, within the context', () => {

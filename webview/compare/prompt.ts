@@ -102,7 +102,7 @@ export class PromptView {
     const { state } = this.checkpoint ?? {};
     if (failure) return ['The prompt cannot be continued', failure];
     if (running) return continuations ? undefined : ['Reading the weights…'];
-    if (stale) return ['The steps have changed', 'This is from before. Continue again to see their effect.'];
+    if (stale) return ['From before the last change of steps'];
     if (!state?.comparison && state?.layers.length === 0)
       return ['Nothing is compressed yet', 'Prune a layer to see how its continuation departs from the dense one.'];
     return continuations ? undefined : ['See what each model writes', 'Both take their likeliest token each time.'];

@@ -77,6 +77,7 @@ export class Heatmap implements Steerable {
     setAttributes(this.canvas, { 'aria-label': `${look.title} of ${source.tensor}. ${KEY_HELP}` });
     setAttributes(this.element, {
       'data-tensor': source.tensor,
+      'data-caption': source.tensor,
       'data-field': source.field,
       'data-result': source.result,
     });

@@ -19,6 +19,8 @@ export interface Viewer {
 
 const LINEAR_VIEWS: readonly LayerView[] = ['weights', 'dense', 'mask', 'change'];
 const BAR_ROOM = 112;
+/** Narrower cells would make moiré of an N:M mask. */
+const SMALLEST_CELL = 1.4;
 
 async function sourceOf({ views, call }: Viewer, layer: LayerRef, view: LayerView, masked: boolean): Promise<FieldRef> {
   if (view === 'weights') return { ...layer, field: layer.result ? 'compressed' : 'dense' };
@@ -106,7 +108,6 @@ function colourBar(plot: Box, look: Look, scale: Scale, colours: ColourMap, note
   ];
 }
 
-/** The whole layer, in cells no smaller than a unit of the figure. */
 export async function layerFigure(
   viewer: Viewer,
   layer: LayerRef,
@@ -116,7 +117,8 @@ export async function layerFigure(
   const { rows, cols } = await viewer.views.survey({ source }, viewer.call);
   const x = Math.round(28 + CHARACTER * formatInteger(rows).length);
   const plot = { x, y: 16, width: width - x - BAR_ROOM, height: height - 56 };
-  const levelFor = (count: number, room: number): number => Math.max(0, Math.ceil(Math.log2(count / room)));
+  const levelFor = (count: number, room: number): number =>
+    Math.max(0, Math.ceil(Math.log2((SMALLEST_CELL * count) / room)));
   const level = { rowLevel: levelFor(rows, plot.height), colLevel: levelFor(cols, plot.width) };
   const block = { rows: 2 ** level.rowLevel, cols: 2 ** level.colLevel };
   const cells = zeros(Math.ceil(rows / block.rows), Math.ceil(cols / block.cols));

@@ -20,11 +20,16 @@ function rangeOf({ layers }: Outcome): [number, number] {
 /** A rectangle in the colour of the layer's error, or faint if it has none. */
 function layerPainter(outcome: Outcome, dark: boolean): (name: string, box: Record<string, number>) => Content {
   const range = rangeOf(outcome);
+  const statuses = new Map(outcome.comparison?.tensors.map(({ name, status }) => [name, status]));
   return (name, box) => {
     const error = outcome.layers.get(name)?.error;
     const fill =
       error === undefined ? { 'fill-opacity': 0.09 } : { fill: figureColour(rootPosition(error, range), dark) };
-    const title = tag('title', {}, `${shortName(name)}: ${error === undefined ? 'unchanged' : formatValue(error)}`);
+    const title = tag(
+      'title',
+      {},
+      `${shortName(name)}: ${error === undefined ? (statuses.get(name) ?? 'dense') : formatValue(error)}`,
+    );
     return tag('rect', { ...box, ...fill }, title);
   };
 }

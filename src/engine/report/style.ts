@@ -30,5 +30,5 @@ tr { break-inside: avoid; }
 .name { overflow-wrap: anywhere; min-width: 12em; }
 footer { margin-top: 32px; font-size: 12px; }
 @page { margin: 16mm; }
-@media print { body { padding: 0; font-size: 11px; } table { font-size: 10px; } dd { font-size: 14px; } }
+@media print { body { padding: 0; font-size: 11px; } table, th { font-size: 10px; } dd { font-size: 14px; } }
 `;

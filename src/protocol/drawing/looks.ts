@@ -49,9 +49,8 @@ const LOOKS: Record<Field, Look> = {
 
 /** Of two checkpoints, A and B, neither need be dense. */
 const COMPARED_LOOKS: Partial<Record<Field, Look>> = {
-  dense: signed('weight in A', 'W'),
-  compressed: signed('weight in B', 'Ŵ'),
-  change: signed('change from A to B', 'Ŵ − W', 'heat'),
+  dense: signed("A's weight", 'W'),
+  compressed: signed("B's weight", 'Ŵ'),
 };
 
 /** `masked` says that the result has a mask, and `bits` is that of its grid. */

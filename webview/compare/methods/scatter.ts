@@ -35,10 +35,10 @@ function axisFor(values: number[], title: string, tick = (value: number): string
   return { title: `${title} (log scale)`, type: 'logarithmic', min, max, ticks, tick };
 }
 
-/** Puts each label at the free place nearest its series' first point, with a line to it. */
+/** Puts each label at the free place nearest its series' last point, with a line to it. */
 function paintLabels(chart: Chart, labels: string[]): void {
   const { ctx: context, chartArea: area } = chart;
-  const points = labels.map((_, series) => chart.getDatasetMeta(series).data);
+  const points = labels.map((_, series) => chart.getDatasetMeta(series).data.toReversed());
   const taken = points.flat().map(({ x, y }) => ({ left: x - 5, right: x + 5, y }));
   context.save();
   Object.assign(context, { font: `11px ${theme().font}`, textBaseline: 'middle', textAlign: 'left', lineWidth: 0.75 });
@@ -93,7 +93,8 @@ export function scatterOf(
         borderColor: colour,
         backgroundColor: colour,
         borderWidth: 1,
-        showLine: cost === 'bitsPerWeight',
+        // Time does not follow from the setting as bits do, so its line only says which points are one method's.
+        borderDash: cost === 'seconds' ? [2, 3] : [],
         pointStyle: SHAPES[Math.floor(index / colours.length) % SHAPES.length],
         pointRadius: 4,
         pointHoverRadius: 6,
