@@ -115,7 +115,8 @@ function stepsTable({ steps }: Outcome): Markup {
       layers && layers.length <= 3 ? layers.join(', ') : describeLayers(step),
       listed
         .map(
-          ([key, value]) => `${key} ${typeof value === 'object' ? plural(Object.keys(value).length, 'value') : value}`,
+          ([key, value]) =>
+            `${key} ${typeof value === 'object' ? JSON.stringify(value, null, ' ').replace(/\s+/g, ' ') : value}`,
         )
         .join(', '),
     ];
