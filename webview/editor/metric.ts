@@ -12,6 +12,8 @@ export type MetricName = keyof typeof METRIC_NAMES;
 /** What the model map and the bars need of a figure. */
 export interface LayerFigure {
   readonly name: string;
+  /** The caption of a saved picture. */
+  readonly title?: string;
   readonly values: ReadonlyMap<string, number>;
   /** What the colours span. */
   readonly range: readonly [number, number];

@@ -34,7 +34,7 @@ export class ModelMap {
     const layers = orderedLayers(checkpoint);
     this.element.hidden = layers.length === 0;
     this.grid.update([checkpoint.edition, layers.map(({ name }) => name)], () => this.build(checkpoint, layers));
-    this.element.dataset.caption = metric.title;
+    setAttributes(this.element, { 'data-caption': metric.title });
     this.mark(checkpoint.selected?.name);
     const colours = JSON.stringify([metric.name, [...metric.values], metric.marked, metric.colourAt(0)]);
     if (colours !== this.colours) this.paint(metric);
