@@ -103,6 +103,7 @@ export function describeStep(step: Step): string {
     describeSetting(step),
     allocate !== 'uniform' && allocate,
     pins.length > 0 && plural(pins.length, 'pin'),
+    step.revertIfWorse && 'unless worse',
   ];
   return `${step.methods.join(', ') || 'restore'} ${settings.filter(Boolean).join(', ')}`.trim();
 }
