@@ -38,7 +38,7 @@ async function offer(state: vscode.Memento, document: CheckpointDocument): Promi
   const recipe = recipeSchema.safeParse(unfinished?.recipe).data;
   if (!unfinished || !recipe) return;
   const { title } = unfinished;
-  const message = `"${title}" did not finish on ${basename(recipe.checkpoint)}. Its finished layers are kept.`;
+  const message = `In ${basename(document.uri.fsPath)}, "${title}" was interrupted. Its finished layers are kept.`;
   const choice = await vscode.window.showInformationMessage(asText(message), 'Resume', 'Discard');
   if (choice === 'Discard') await state.update(keyOf(document), undefined);
   if (choice !== 'Resume') return;
