@@ -11,7 +11,7 @@ export function usualDamping(widestInput: number, tokens: number): number {
 
 /** From the best result to the quickest. The last needs no calibration. */
 export function ladderFor(asked: Step): Rung[] {
-  const quantizes = asked.bits !== undefined || asked.groupSize !== undefined;
+  const quantizes = [asked.bits, asked.groupSize, asked.size].some((setting) => setting !== undefined);
   const givesPattern = asked.pattern !== undefined || asked.sparsity !== undefined;
   const base: Step = { ...asked, options: undefined, ...(givesPattern || quantizes ? {} : { pattern: '2:4' }) };
   const plain = (pruner: string, quantizer: string): Step => ({
@@ -31,7 +31,8 @@ export function ladderFor(asked: Step): Rung[] {
         ...(uses('kronecker') && !weighsOutputs ? { outputSamples: 0 } : {}),
         ...(target === 'dense' ? { target, targetDamping: rounded(damping) } : {}),
       };
-      return { ...step, options, inputs: target === 'dense' ? 'layers' : 'blocks' };
+      const allocate = asked.allocate ?? (asked.size === undefined ? undefined : 'dp');
+      return { ...step, options, allocate, inputs: target === 'dense' ? 'layers' : 'blocks' };
     };
   return [
     fitted('kronecker', 'dense', true),

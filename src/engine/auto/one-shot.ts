@@ -2,7 +2,10 @@
 import type { Samples } from '../../data/samples';
 import type { ModelTensor } from '../../models/model';
 import type { Step } from '../../protocol/recipe';
+import { allocates } from '../budget/pins';
 import { divergenceOf } from '../divergence';
+import { forwardFlopsOf } from '../forward-flops';
+import { secondsFor } from '../speed';
 import { Stream } from '../stream';
 import { type TrainingData, tensorsOf, trainingDataOf } from '../training/data';
 import { DENSE, type Handles } from '../weights';
@@ -11,10 +14,15 @@ import type { Trials } from './trials';
 
 /** For data that does not say how many positions reach a layer. */
 const USUAL_TOKENS = 16_384;
-const DAMPING_FACTOR = 3;
-/** Another damping has to beat the usual one by this share, since a few samples make a noisy judge. */
-const CLEAR_GAIN = 0.03;
-/** Of the budget, for each of the three trials. */
+/**
+ * The other dampings to try, as multiples of the usual one, each with the gain that it has to show. Held-out samples come from
+ * the calibration's own source, so they go easy on a fit that is too close to it.
+ */
+const CANDIDATES = [
+  { factor: 2.5, gain: 0.01 },
+  { factor: 0.4, gain: 0.06 },
+];
+/** Of the budget, for each trial. */
 const TRIAL_SHARE = 0.07;
 /** In one block alone, no layer has damage from upstream to repair. */
 const LEAST_TRIAL_BLOCKS = 2;
@@ -24,23 +32,17 @@ async function bestRung(trials: Trials, ladder: readonly Rung[], damping: number
   return ladder[ladder.length - 1];
 }
 
-/** The layers of as many leading blocks as a trial has time for. Null if the budget has no room for trials. */
-async function trialLayers(trials: Trials, step: Step, layers: readonly ModelTensor[]): Promise<Step['layers'] | null> {
+/** The layers of as many leading blocks as a trial has time for. An allocation is among all layers, so it takes all. */
+async function trialLayers(trials: Trials, step: Step, layers: readonly ModelTensor[]): Promise<Step['layers']> {
   const inputs = trials.workspace.source.inputsOf(layers);
   const stages = [...new Set(inputs.map(({ stage }) => stage))];
   const leading = (count: number): Step['layers'] =>
-    count >= stages.length
+    count >= stages.length || allocates(step)
       ? step.layers
       : inputs.flatMap(({ stage, layers: own }) => (stage < stages[count] ? own.map(({ name }) => name) : []));
-  const secondsFor = (count: number): Promise<number> => trials.secondsFor([{ ...step, layers: leading(count) }]);
-  const [whole, first] = [await secondsFor(stages.length), await secondsFor(1)];
-  // What the first block costs beyond the others is cached after one trial.
-  const perBlock = stages.length > 1 ? (whole - first) / (stages.length - 1) : whole;
-  // The judging takes about as long as two blocks in thirty.
-  const room = Math.min(TRIAL_SHARE * trials.budget, (trials.secondsLeft - whole) / 4) - whole / 30;
-  const count = Math.floor(room / perBlock);
-  const shared = (step.allocate ?? 'uniform') !== 'uniform' && count < stages.length;
-  return count >= Math.min(LEAST_TRIAL_BLOCKS, stages.length) && !shared ? leading(count) : null;
+  const whole = await trials.secondsFor([step]);
+  const room = Math.min(TRIAL_SHARE * trials.budget, (trials.secondsLeft - whole) / (2 * CANDIDATES.length));
+  return leading(Math.max(LEAST_TRIAL_BLOCKS, Math.floor((stages.length * room) / whole)));
 }
 
 /** Gives the divergence of results from the dense model on the held-out samples. */
@@ -58,6 +60,7 @@ function judge(
     divergenceOf(measure, stream().output(results, monitor), dense.output(DENSE, monitor)[Symbol.asyncIterator]());
 }
 
+/** The first trial shows this machine's pace, and costs nothing if its damping wins: its layers are then cached. */
 async function triedDamping(
   trials: Trials,
   rung: Rung,
@@ -68,14 +71,19 @@ async function triedDamping(
   if (!rung(usual).options || !workspace.source.runsModel) return usual;
   const data = await trainingDataOf(workspace);
   const tried = await trialLayers(trials, rung(usual), layers);
-  if (tried === null || data.heldOut.length === 0) return usual;
+  const trialOf = (damping: number): Step[] => [{ ...rung(damping), layers: tried }];
   const divergenceFor = judge(trials, data);
-  let best = { damping: usual, divergence: Number.POSITIVE_INFINITY };
-  for (const damping of [usual, usual * DAMPING_FACTOR, usual / DAMPING_FACTOR]) {
-    const { results } = await trials.run('Trying dampings', [{ ...rung(damping), layers: tried }]);
-    const divergence = (await divergenceFor(results)) * (damping === usual ? 1 - CLEAR_GAIN : 1);
-    if (divergence < best.divergence) best = { damping, divergence };
-    if (best.damping !== usual || (await trials.secondsFor([rung(best.damping)])) > trials.secondsLeft) break;
+  const judgeSeconds = secondsFor(data.heldOut.length * forwardFlopsOf(workspace.model, data.samples.length));
+  const { results } = await trials.run('Trying dampings', trialOf(usual));
+  let best: { damping: number; divergence?: number } = { damping: usual };
+  for (const { factor, gain } of CANDIDATES) {
+    const damping = factor * usual;
+    const judging = (best.divergence === undefined ? 3 : 1) * judgeSeconds;
+    const seconds = judging + (await trials.secondsFor(trialOf(damping))) + (await trials.secondsFor([rung(usual)]));
+    if (seconds > trials.secondsLeft || data.heldOut.length === 0 || best.damping !== usual) break;
+    best.divergence ??= await divergenceFor(results);
+    const divergence = await divergenceFor((await trials.run('Trying dampings', trialOf(damping))).results);
+    if (divergence < (1 - gain) * best.divergence) best = { damping, divergence };
   }
   return best.damping;
 }
