@@ -45,6 +45,7 @@ const TRAINING_ROWS = [
   'maskpro --pattern 2:4',
   'hyperprune --pattern 2:4',
   'alps,distill --pattern 2:4',
+  'snows --pattern 2:4',
   'cast --pattern 2:4',
   'wanda,ra-sparc --pattern 2:4',
   'wanda,ra-sparc --pattern 2:4 --set adapter=lora',

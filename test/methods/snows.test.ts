@@ -1,8 +1,8 @@
-import { countOf } from '../../src/formats/storage-types';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { range } from '../../src/base/range';
+import { countOf } from '../../src/formats/storage-types';
 import { gramOf } from '../../src/linalg/dense';
 import { addScaledInPlace, dot } from '../../src/linalg/elementwise';
 import { copyOf, zerosLike } from '../../src/linalg/matrix';
@@ -118,7 +118,11 @@ describe('Newton steps', () => {
   test('with K = 0 reach the masked least squares: in one step undamped, and in several damped', async () => {
     const unit = await firstUnit(perceptron, 0);
     const data = Float32Array.from(unit.inputs());
-    const best = exactRefit(toRows(unit.dense[0]), toRows(gramOf({ rows: data.length / 6, cols: 6, data })), unit.kept[0]);
+    const best = exactRefit(
+      toRows(unit.dense[0]),
+      toRows(gramOf({ rows: data.length / 6, cols: 6, data })),
+      unit.kept[0],
+    );
     const [undamped] = await iterate(unit, 1);
     const damped = await iterate(unit, 30, { damping: 0.05 });
     const errorOf = ({ point }) => relativeError(point[0].data, best.flat());

@@ -1,4 +1,3 @@
-import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { expectRightGradients, gradientsOf } from '../support/gradients';
@@ -19,7 +18,14 @@ async function usedNames(model, batch) {
   return [...names];
 }
 
-test.each(readdirSync(golden))("the gradient of each of %s's tensors matches differences", (name) =>
+/** The others differ from one of these only in constants, or in how their tensors are stored. */
+// biome-ignore format: a table
+const CASES = [
+  'bert-classifier', 'gemma3', 'gpt-neox', 'gpt2', 'llama-llama3-tied', 'mistral', 'opt-projected', 'phi3-short',
+  'qwen2', 'qwen3', 'vit',
+];
+
+test.each(CASES)("the gradient of each of %s's tensors matches differences", (name) =>
   withCase(name, async (model, batch) => expectRightGradients(model, batch, await usedNames(model, batch))),
 );
 
