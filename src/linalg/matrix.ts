@@ -1,3 +1,6 @@
+import { InputError } from '../base/errors';
+import { LARGEST_ALLOCATION } from '../base/memory';
+
 export type Floats = Float32Array | Float64Array;
 
 /** Row-major and contiguous. A weight is [out, in]; activations are [tokens, in]. */
@@ -14,12 +17,18 @@ export interface Shape {
   readonly cols: number;
 }
 
+/** Runs are checked before they start. This catches what they cannot foresee, such as a retry in float64. */
+function lengthOf(rows: number, cols: number, width: number): number {
+  if (rows * cols * width <= LARGEST_ALLOCATION) return rows * cols;
+  throw new InputError(`This needs a matrix of ${rows} × ${cols}, which is over the 2 GiB that one array may take.`);
+}
+
 export function zeros(rows: number, cols: number): Matrix {
-  return { rows, cols, data: new Float32Array(rows * cols) };
+  return { rows, cols, data: new Float32Array(lengthOf(rows, cols, 4)) };
 }
 
 export function zeros64(rows: number, cols: number): Matrix64 {
-  return { rows, cols, data: new Float64Array(rows * cols) };
+  return { rows, cols, data: new Float64Array(lengthOf(rows, cols, 8)) };
 }
 
 /** Zeros in the precision of `like`. */

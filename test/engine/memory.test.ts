@@ -15,7 +15,7 @@ import { DENSE, weightsOf } from '../../src/engine/weights';
 import { openWorkspace } from '../../src/engine/workspace';
 import { gramOf } from '../../src/linalg/dense';
 import { scaleInPlace } from '../../src/linalg/elementwise';
-import { rowsOf, stackRows } from '../../src/linalg/matrix';
+import { rowsOf, stackRows, zeros64 } from '../../src/linalg/matrix';
 import { layerError, Statistics } from '../../src/methods/statistics';
 import { logitsInParts } from '../../src/models/transformer/head-parts';
 import { commandLine } from '../support/cli';
@@ -227,6 +227,10 @@ describe('a tensor of more than 2 GiB as float32', () => {
     await expect(ask('apply', { recipe: recipeOf(path, [{ methods: ['sparsegpt'] }], { stats }) })).rejects.toThrow(
       /Gram matrix .* of fc.weight would take 2.3 GB in one piece/,
     );
+  });
+
+  test('is never allocated', () => {
+    expect(() => zeros64(16_384, 16_384)).toThrow(/over the 2 GiB/);
   });
 
   test('can be read by rows if it is stored transposed', async () => {
