@@ -1,11 +1,11 @@
-// The tests that need Python or real models. They download both on first use, so CI does not run them.
+// The slow tests: those that download Python packages or real models on first use, and the installs.
 import { defineConfig } from 'vitest/config';
 import unit from './vitest.config.mjs';
 
 export default defineConfig({
   test: {
     ...unit.test,
-    include: ['test/peers/**/*.test.ts', 'test/real/**/*.test.ts'],
+    include: ['test/peers/**/*.test.ts', 'test/real/**/*.test.ts', 'test/install/*.test.ts'],
     exclude: [],
     fileParallelism: false,
     expect: { poll: { timeout: 300_000, interval: 200 } },

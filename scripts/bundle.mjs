@@ -3,6 +3,8 @@ import { createHash } from 'node:crypto';
 import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';
+import { copyRuntime } from './copy-runtime.mjs';
+import { thirdPartyNotices } from './notices.mjs';
 import { root } from './run.mjs';
 
 const common = {
@@ -10,6 +12,7 @@ const common = {
   bundle: true,
   outdir: 'dist',
   logLevel: 'warning',
+  metafile: true,
   sourcemap: process.argv.includes('--sourcemap'),
 };
 
@@ -17,7 +20,8 @@ const common = {
 function buildHash() {
   const hash = createHash('sha256').update(readFileSync(join(root, 'package-lock.json')));
   for (const folder of ['native/src', 'native/dense/src', 'src']) {
-    for (const file of readdirSync(join(root, folder), { recursive: true }).sort()) {
+    const files = readdirSync(join(root, folder), { recursive: true }).map((file) => file.replaceAll('\\', '/'));
+    for (const file of files.sort()) {
       if (/^(?!extension|cli).*\.(rs|ts)$/.test(file)) hash.update(readFileSync(join(root, folder, file)));
     }
   }
@@ -38,7 +42,7 @@ async function writeRecipeSchema() {
   writeFileSync(join(root, 'dist', 'recipe.schema.json'), JSON.stringify(schema.default));
 }
 
-await Promise.all([
+const bundles = await Promise.all([
   build({
     ...common,
     entryPoints: {
@@ -75,10 +79,15 @@ await Promise.all([
 await writeRecipeSchema();
 
 // What turns a report's figures into PNG files.
-for (const [from, to] of [
-  ['@resvg/resvg-wasm/index_bg.wasm', 'resvg.wasm'],
-  ['dejavu-fonts-ttf/ttf/DejaVuSans.ttf', 'DejaVuSans.ttf'],
-  ['dejavu-fonts-ttf/LICENSE', 'DejaVuSans.LICENSE'],
-]) {
-  cpSync(join(root, 'node_modules', from), join(root, 'dist', 'report', to));
-}
+const REPORT_FILES = [
+  'node_modules/@resvg/resvg-wasm/index_bg.wasm',
+  'node_modules/dejavu-fonts-ttf/ttf/DejaVuSans.ttf',
+];
+cpSync(join(root, REPORT_FILES[0]), join(root, 'dist', 'report', 'resvg.wasm'));
+cpSync(join(root, REPORT_FILES[1]), join(root, 'dist', 'report', 'DejaVuSans.ttf'));
+
+const bundled = bundles.flatMap(({ metafile }) =>
+  Object.values(metafile.outputs).flatMap(({ inputs }) => Object.keys(inputs)),
+);
+const notices = thirdPartyNotices([...bundled, ...REPORT_FILES, ...copyRuntime()]);
+writeFileSync(join(root, 'dist', 'THIRD-PARTY-NOTICES.txt'), notices);
