@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync, statSync } from 'node:fs';
 import { TextDecoder } from 'node:util';
 import { type ParseError, parse, printParseErrorCode } from 'jsonc-parser';
 import { explainFileError, InputError } from './errors';
@@ -8,6 +8,32 @@ export function readFile(path: string): Buffer {
     return readFileSync(path);
   } catch (error) {
     throw explainFileError(error, 'read', path);
+  }
+}
+
+/** Gemma 3's tokenizer.json has a third of this. */
+const MOST_SETTINGS_BYTES = 100_000_000;
+/** Each takes about a hundred bytes once parsed. Gemma 3's tokenizer has half a million. */
+const MOST_JSON_CONTAINERS = 5_000_000;
+/** What a shell gives for a pipe that the user has set up. */
+const PIPE = /^\/dev\/(stdin|fd\/\d+)$/;
+
+/** For settings that are read whole: a device or a pipe would never end. */
+export function checkReadable(path: string): void {
+  if (PIPE.test(path) || !existsSync(path)) return;
+  const stats = statSync(path);
+  if (!stats.isFile()) throw new InputError(`${path} is ${stats.isDirectory() ? 'a folder' : 'not a regular file'}.`);
+  if (stats.size > MOST_SETTINGS_BYTES) throw new InputError(`${path} is refused: it is larger than 100 MB.`);
+}
+
+/** Throws if parsing `json` could fill the heap, which no handler would survive. */
+export function checkJsonSize(json: string, path: string): void {
+  let count = 0;
+  for (const bracket of '{[') {
+    for (let at = json.indexOf(bracket); at >= 0; at = json.indexOf(bracket, at + 1)) {
+      if (++count <= MOST_JSON_CONTAINERS) continue;
+      throw new InputError(`${path} is refused: it has more than ${MOST_JSON_CONTAINERS} lists and objects.`);
+    }
   }
 }
 
@@ -96,7 +122,12 @@ export function parseJson(text: string, path: string, firstLine = 1): unknown {
   } catch {
     // The tolerant parser is many times slower, which shows on a large tokenizer.json.
     const errors: ParseError[] = [];
-    const value: unknown = parse(text, errors, { allowTrailingComma: true });
+    let value: unknown;
+    try {
+      value = parse(text, errors, { allowTrailingComma: true });
+    } catch {
+      throw new InputError(`${path} is not valid JSON: it is nested too deeply.`);
+    }
     if (errors.length === 0) return value;
     const line = firstLine - 1 + lineAt(text, errors[0].offset);
     throw new InputError(`${path} is not valid JSON: ${printParseErrorCode(errors[0].error)} on line ${line}.`);
@@ -104,11 +135,14 @@ export function parseJson(text: string, path: string, firstLine = 1): unknown {
 }
 
 export function readText(path: string): string {
+  checkReadable(path);
   return decodeText(readFile(path), path);
 }
 
 export function readJson(path: string): unknown {
-  return parseJson(readText(path), path);
+  const text = readText(path);
+  checkJsonSize(text, path);
+  return parseJson(text, path);
 }
 
 export function isRecord(value: unknown): value is Record<string, unknown> {

@@ -1,8 +1,9 @@
 // Statistics and results on disk, each under a hash of everything that affects it.
 import { createHash } from 'node:crypto';
-import { mkdirSync, readdirSync, renameSync, rmSync, statSync, utimesSync } from 'node:fs';
+import { mkdirSync, readdirSync, rmSync, statSync, utimesSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
+import { moveIntoPlace } from '../base/atomic';
 import { explainFileError } from '../base/errors';
 import { removeLeftovers, unfinishedEnding } from '../base/leftovers';
 import { DamagedEntry, readEntry, writeEntry } from './entry-file';
@@ -95,7 +96,7 @@ export class Cache {
       mkdirSync(this.folder, { recursive: true });
       try {
         this.writtenBytes += writeEntry(partial, key, value);
-        renameSync(partial, this.pathOf(key));
+        moveIntoPlace(partial, this.pathOf(key));
       } catch (error) {
         rmSync(partial, { force: true });
         throw error;

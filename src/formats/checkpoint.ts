@@ -1,5 +1,9 @@
 import type { InputFile } from './input-file';
 
+/** In one file. */
+export const MOST_TENSORS = 200_000;
+export const MOST_DIMENSIONS = 32;
+
 export type FormatId = 'safetensors' | 'gguf' | 'onnx' | 'pytorch' | 'numpy' | 'llama2.c';
 
 export interface TensorInfo {

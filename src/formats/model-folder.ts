@@ -4,8 +4,9 @@ import { basename, dirname, join } from 'node:path';
 import { applyEdits, modify } from 'jsonc-parser';
 import * as z from 'zod';
 import { InputError } from '../base/errors';
-import { readJson } from '../base/text';
+import { isRecord, readJson } from '../base/text';
 import type { Checkpoint } from './checkpoint';
+import { leadsOutside, outsideMessage } from './links';
 
 export const CONFIG_FILE = 'config.json';
 export const WEIGHTS_FILE = 'model.safetensors';
@@ -25,13 +26,18 @@ export function configBeside(weightsFile: string): Pick<Checkpoint, 'folder' | '
   const folder = dirname(weightsFile);
   const path = join(folder, CONFIG_FILE);
   if (!existsSync(path)) return { config: {}, problems: [] };
+  if (leadsOutside(path, folder, [weightsFile])) return { config: {}, problems: [outsideMessage(path)] };
+  const problems = filesBeside(folder)
+    .map((name) => join(folder, name))
+    .filter((file) => leadsOutside(file, folder, [weightsFile]))
+    .map(outsideMessage);
   try {
     const config = readJson(path);
-    if (!isObject(config)) throw new InputError(`${path} is not a JSON object.`);
-    return { folder, config, problems: [] };
+    if (!isRecord(config)) throw new InputError(`${path} is not a JSON object.`);
+    return { folder, config, problems };
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
-    return { folder, config: {}, problems: [error.message] };
+    return { folder, config: {}, problems: [error.message, ...problems] };
   }
 }
 
@@ -53,8 +59,14 @@ export function indexFileName(shard: string): string {
 }
 
 /** The files, relative to the folder, that a copy of the model needs beside its weights. */
-export function companionFiles(folder: string): string[] {
-  const statOf = (name: string): Stats | undefined => statSync(join(folder, name), { throwIfNoEntry: false });
+export function companionFiles(folder: string, weights: readonly string[]): string[] {
+  return filesBeside(folder).filter((name) => !leadsOutside(join(folder, name), folder, weights));
+}
+
+function filesBeside(folder: string): string[] {
+  // Unlike a stat, the test for existence does not throw at a loop of links.
+  const statOf = (name: string): Stats | undefined =>
+    existsSync(join(folder, name)) ? statSync(join(folder, name)) : undefined;
   return readdirSync(folder)
     .flatMap((name) => {
       if (COMPANION.test(name)) return [name];
@@ -65,14 +77,10 @@ export function companionFiles(folder: string): string[] {
     .sort();
 }
 
-function isObject(value: unknown): value is Readonly<Record<string, unknown>> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
-
 /** `text` with only those values replaced that differ. Written anew, 30.0 would become 30, which Transformers refuses. */
 export function editedJson(text: string, before: unknown, after: unknown, path: readonly string[] = []): string {
   if (before === after) return text;
-  if (!isObject(before) || !isObject(after)) {
+  if (!isRecord(before) || !isRecord(after)) {
     return applyEdits(text, modify(text, [...path], after, { formattingOptions: { insertSpaces: true, tabSize: 2 } }));
   }
   const keys = Object.keys({ ...before, ...after });

@@ -33,7 +33,9 @@ function weightsIn(folder: string): string {
     .sort();
   for (const format of FORMATS) {
     const files = names
-      .filter((name) => hasExtension(format, name.endsWith(INDEX_SUFFIX) ? name.slice(0, -INDEX_SUFFIX.length) : name))
+      .filter((name) =>
+        hasExtension(format, name.toLowerCase().endsWith(INDEX_SUFFIX) ? name.slice(0, -INDEX_SUFFIX.length) : name),
+      )
       .map((name) => indexOf(join(folder, name.replace(SPLIT_NAME, '-00001-of-$1$2'))));
     const found = [...new Set(files)];
     const chosen = found.length === 1 ? found[0] : found.find((file) => STANDARD_NAME.test(basename(file)));

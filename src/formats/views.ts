@@ -30,7 +30,6 @@ export interface ViewCheckpoint extends Checkpoint {
   readonly viewFiles: readonly ViewFile[];
 }
 
-export const MOST_DIMENSIONS = 32;
 /** A stride of 0 repeats values, so a few bytes could claim a tensor of any size. */
 const MOST_REPEATED_VALUES = 1 << 24;
 

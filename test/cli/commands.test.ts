@@ -226,6 +226,7 @@ describe('one message and status 2', () => {
     [compress(tiny, 'SPARSEGPT'), /Did you mean "sparsegpt"/],
     [compress(tiny, 'wanda', '--stats', 'narrow.safetensors'), /is 8 × 8, but the layer needs 16 × 16/],
     [compress(tiny, 'magnitude', '--pattern', '2:4', '--layers', 'b'), /4 does not divide the width 10/],
+    [compress(tiny, 'magnitude', '--sparsty', '0.5'), /Did you mean --sparsity/],
     [compress(tiny, 'sparsgpt'), /Did you mean "sparsegpt"/],
     [compress(tiny, 'magnitude', '--layers', 'a.wieght'), /Did you mean "a\.weight"/],
     [compress(tiny, 'sparsegpt', '--set', 'dampng=1'), /Did you mean "damping"/],

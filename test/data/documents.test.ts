@@ -133,6 +133,25 @@ describe('chat', () => {
     expect(await read('a.json', row, {}, model)).toEqual({ documents: [text], warnings: [] });
   });
 
+  test.each([
+    ['{{ range(1000000000000) }}', 'a range of more than'],
+    ['{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}', 'too many steps'],
+    ['{% set n = namespace(s="a") %}{% for a in range(99) %}{% set n.s = n.s + n.s %}{% endfor %}', 'writes too much'],
+    ['{% macro f() %}{{ f() }}{% endmacro %}{{ f() }}', 'failed'],
+  ])('a template without end is given up: %s', async (template, cause) => {
+    expect(await read('a.json', OPENAI, {}, settings(template))).toEqual({
+      documents: ['user: Hi\nassistant: Yes?'],
+      warnings: [expect.stringContaining(cause)],
+    });
+  });
+
+  test("a template has Jinja's own names", async () => {
+    const template =
+      '{{ range(3)|join }} {{ range(5, 0, -2)|join }} {{ none is none and True }} {{ strftime_now("x") }}';
+    const { documents } = await read('a.json', OPENAI, {}, settings(template));
+    expect(documents[0].toLowerCase()).toBe('012 531 true x');
+  });
+
   test('a template that refuses gives plain lines and a warning', async () => {
     expect(await read('a.json', OPENAI, {}, settings('{{ raise_exception("No system role") }}'))).toEqual({
       documents: ['user: Hi\nassistant: Yes?'],

@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { Template } from '@huggingface/jinja';
 import { messageOf } from '../../base/errors';
 import { isRecord, readText } from '../../base/text';
 import type { Checkpoint } from '../../formats/checkpoint';
 import { folderOf } from '../files';
 import { readSettings, tokenText } from '../tokenizers/folder';
+import { BoundedTemplate, TemplateTooCostly } from './template';
 
 export interface Message {
   readonly role: string;
@@ -54,16 +54,17 @@ function templateOf(checkpoint: Checkpoint): { source: unknown; eos?: string } {
 /** Uses the model's chat template, and "role: content" lines where there is none or it refuses a conversation. */
 export function chatWriter(checkpoint: Checkpoint, warn: (warning: string) => void): ChatWriter {
   let found: ReturnType<typeof templateOf> | undefined;
-  let template: Template | undefined;
+  let template: BoundedTemplate | undefined;
   return (messages) => {
     found ??= templateOf(checkpoint);
     try {
       if (typeof found.source === 'string') {
-        template ??= new Template(found.source);
+        template ??= new BoundedTemplate(found.source);
         // The text gets one BOS, at its start. Llama 3 prints today's date unless it is given one.
         return template.render({ messages, bos_token: '', eos_token: found.eos ?? '', date_string: '26 Jul 2024' });
       }
     } catch (error) {
+      if (error instanceof TemplateTooCostly) found = { source: undefined };
       warn(`Some conversations are written as plain lines, because the chat template failed: ${messageOf(error)}`);
     }
     return messages.map(({ role, content }) => `${role}: ${content}`).join('\n');

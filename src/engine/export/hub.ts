@@ -28,9 +28,9 @@ export function moduleOf(weight: string): string {
   return weight.replace(/\.weight$/, '');
 }
 
-function ownHub({ checkpoint: { folder, config }, tensors }: Model): Hub {
+function ownHub({ checkpoint: { folder, files, config }, tensors }: Model): Hub {
   const copies = (from: string): [string, OutputFile][] =>
-    companionFiles(from).map((name) => [name, copiedFile(join(from, name))]);
+    companionFiles(from, files).map((name) => [name, copiedFile(join(from, name))]);
   return { placements: tensors.map(asStored), config, companions: new Map(folder ? copies(folder) : []), warnings: [] };
 }
 

@@ -1,6 +1,7 @@
 // PyTorch and NumPy checkpoints in their own format: a copy of the files, with each result's dense equivalent put in.
 import { existsSync } from 'node:fs';
 import { basename, dirname, extname, join } from 'node:path';
+import { leadsOutside } from '../../formats/links';
 import { companionFiles, indexFileName } from '../../formats/model-folder';
 import { copiedFile, type OutputFile } from '../../formats/output';
 import { patchedFile, whyNoPatch } from '../../formats/patch';
@@ -29,8 +30,11 @@ function layOut(job: ExportJob): OutputFile | OutputFolder {
   if (!isFolder(model)) return [...files.values()][0];
   const [first] = model.checkpoint.files;
   const folder = dirname(first);
-  const beside = [...(model.checkpoint.folder ? companionFiles(folder) : []), indexFileName(basename(first))];
-  for (const name of beside) if (existsSync(join(folder, name))) files.set(name, copiedFile(join(folder, name)));
+  const beside = [...(model.checkpoint.folder ? companionFiles(folder, [first]) : []), indexFileName(basename(first))];
+  for (const name of beside) {
+    const path = join(folder, name);
+    if (existsSync(path) && !leadsOutside(path, folder, [first])) files.set(name, copiedFile(path));
+  }
   return files;
 }
 

@@ -11,6 +11,7 @@ import {
   statSync,
 } from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
+import { moveIntoPlace } from '../../base/atomic';
 import { InputError } from '../../base/errors';
 import type { Checkpoint } from '../../formats/checkpoint';
 import { companionFiles, indexFileName } from '../../formats/model-folder';
@@ -31,8 +32,8 @@ function withParents(path: string): string[] {
   return dirname(path) === path ? [path] : [path, ...withParents(dirname(path))];
 }
 
-function companionsOf({ folder }: Checkpoint): string[] {
-  return folder ? companionFiles(folder) : [];
+function companionsOf({ folder, files }: Checkpoint): string[] {
+  return folder ? companionFiles(folder, files) : [];
 }
 
 function checkSparesCheckpoint(checkpoint: Checkpoint, path: string): void {
@@ -95,7 +96,7 @@ const [ENTERING, ASIDE] = ['entering', 'old'];
 
 function move(from: string, to: string): void {
   mkdirSync(dirname(to), { recursive: true });
-  renameSync(from, to);
+  moveIntoPlace(from, to);
 }
 
 /** Leaves the folder in which a merge was killed with one whole export: the new one if it had begun to enter. */

@@ -1,11 +1,13 @@
 import { InputError } from '../../base/errors';
-import type { StoredTensor } from '../checkpoint';
+import { MOST_TENSORS, type StoredTensor } from '../checkpoint';
 import { CHUNK_BYTES, type InputFile, truncatedHeader } from '../input-file';
 import { bytesOf, STORAGE_TYPES } from '../storage-types';
 import { alignmentOf, alignUp, type GgufKey, NUMBERS, VALUE_TYPES, type ValueType } from './values';
 
 const MOST_HEADER_BYTES = 1 << 28;
+/** In all lists together. A vocabulary with its scores, types and merges has about a million. */
 const MOST_ITEMS = 1 << 24;
+const MOST_KEYS = 200_000;
 const MOST_NESTING = 8;
 const MOST_DIMENSIONS = 8;
 
@@ -24,6 +26,7 @@ class Cursor {
   position = 0;
   private window: Buffer = Buffer.alloc(0);
   private windowStart = 0;
+  private items = 0;
 
   constructor(readonly file: InputFile) {}
 
@@ -60,9 +63,11 @@ class Cursor {
     return VALUE_TYPES[id];
   }
 
-  list<Item>(count: number, item: () => Item): Item[] {
+  list<Item>(count: number, item: () => Item, most = MOST_ITEMS): Item[] {
     if (count > this.file.size - this.position) throw truncatedHeader(this.file);
-    if (count > MOST_ITEMS) throw this.invalid(`it lists ${count} items where ${MOST_ITEMS} is the limit`);
+    if (count > most) throw this.invalid(`it lists ${count} items where ${most} is the limit`);
+    this.items += count;
+    if (this.items > MOST_ITEMS) throw this.invalid(`its lists hold more than ${MOST_ITEMS} items in all`);
     return Array.from({ length: count }, item);
   }
 
@@ -108,8 +113,8 @@ export function readGgufPart(file: InputFile): GgufPart {
     throw new InputError(`${file.path} is ${kind}. SparseLens reads little-endian files of versions 2 and 3.`);
   }
   const tensorCount = cursor.number('u64');
-  const keys = cursor.list(cursor.number('u64'), () => readKey(cursor));
-  const records = cursor.list(tensorCount, () => readRecord(cursor));
+  const keys = cursor.list(cursor.number('u64'), () => readKey(cursor), MOST_KEYS);
+  const records = cursor.list(tensorCount, () => readRecord(cursor), MOST_TENSORS);
   const alignment = alignmentOf(keys);
   if (!Number.isInteger(Math.log2(alignment)) || alignment < 1 || alignment > CHUNK_BYTES) {
     throw cursor.invalid('general.alignment is not a power of two up to 2^20');

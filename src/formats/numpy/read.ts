@@ -1,9 +1,10 @@
 // NumPy's .npy, and .npz, which is a zip archive of them.
 import { basename, extname } from 'node:path';
 import { InputError } from '../../base/errors';
+import { MOST_DIMENSIONS } from '../checkpoint';
 import { type InputFile, openingFiles } from '../input-file';
 import { rowMajorStrides } from '../strides';
-import { MOST_DIMENSIONS, type View, type ViewCheckpoint, type ViewFile, viewCheckpoint } from '../views';
+import { type View, type ViewCheckpoint, type ViewFile, viewCheckpoint } from '../views';
 import { fileRegion, looksLikeZip, type Region, readZip } from '../zip';
 
 const MAGIC = '\x93NUMPY';

@@ -1,29 +1,23 @@
 // Tensors whose values are in other files. We read those ourselves, so no path in a model reaches ONNX Runtime.
-import { realpathSync, statSync } from 'node:fs';
-import { dirname, isAbsolute, join, relative, sep } from 'node:path';
+import { statSync } from 'node:fs';
+import { dirname, isAbsolute, join } from 'node:path';
 import { explainFileError, InputError } from '../../base/errors';
 import type { InputFile } from '../input-file';
+import { isInside, leadsOutside } from '../links';
 import { allTensors } from './nodes';
 import type { ModelProto, TensorProto } from './proto';
 import { deferred, expectedBytes } from './values';
 
 export const EXTERNAL = 1;
 
-function isInside(folder: string, path: string): boolean {
-  const route = relative(folder, path);
-  return !isAbsolute(route) && route.split(sep)[0] !== '..';
-}
-
-/** A link may also lead to where the model's own file really is, as in Hugging Face's cache. */
 function locate(modelPath: string, location: string): string {
   const folder = dirname(modelPath);
   const path = join(folder, location);
   const outside = new InputError(`Its data file, ${location}, is outside the model's folder.`);
   if (isAbsolute(location) || location.includes('\0') || !isInside(folder, path)) throw outside;
   try {
-    const real = realpathSync(path);
-    if (!isInside(realpathSync(folder), real) && dirname(real) !== dirname(realpathSync(modelPath))) throw outside;
-    if (!statSync(real).isFile()) throw new InputError(`${path} is not a regular file.`);
+    if (leadsOutside(path, folder, [modelPath])) throw outside;
+    if (!statSync(path).isFile()) throw new InputError(`${path} is not a regular file.`);
     return path;
   } catch (error) {
     throw explainFileError(error, 'read', path);

@@ -1,6 +1,6 @@
 // A packed file, presented as the checkpoint that it was made from, with each layer's dense equivalent.
 import { InputError } from '../../base/errors';
-import { decodeText, parseJson } from '../../base/text';
+import { checkJsonSize, decodeText, parseJson } from '../../base/text';
 import { decodeInto } from '../../linalg/codec';
 import type { Checkpoint, StoredTensor } from '../checkpoint';
 import { readGgufPart } from '../gguf/header';
@@ -155,7 +155,9 @@ function configOf(container: Container): Checkpoint['config'] {
   const name = ENTRIES.file + CONFIG_FILE;
   if (!container.entries.has(name)) return {};
   const source = `${CONFIG_FILE} in ${container.shard.file.path}`;
-  return Object(parseJson(decodeText(container.read(name, MOST_CONFIG_BYTES), source), source));
+  const text = decodeText(container.read(name, MOST_CONFIG_BYTES), source);
+  checkJsonSize(text, source);
+  return Object(parseJson(text, source));
 }
 
 function openPacked({ path, files, shards: [shard], close }: SafetensorsCheckpoint): PackedCheckpoint {

@@ -1,7 +1,7 @@
 // Finds the tensors in what torch.save pickled, and names them as a state dict would.
 import { InputError } from '../../base/errors';
+import { MOST_DIMENSIONS, MOST_TENSORS } from '../checkpoint';
 import type { Strided } from '../strides';
-import { MOST_DIMENSIONS } from '../views';
 import { Call, Global, Persistent } from './pickle';
 
 export interface Storage {
@@ -19,7 +19,6 @@ export interface PickledTensor extends Strided {
 
 const MOST_DEPTH = 64;
 const MOST_VISITS = 5_000_000;
-const MOST_TENSORS = 200_000;
 const MOST_NAME_LENGTH = 1024;
 
 // biome-ignore format: a table

@@ -1,11 +1,12 @@
 // A Hugging Face tokenizer as GGUF's `tokenizer.` keys.
 import { existsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { InputError } from '../../../base/errors';
-import { readJsonObject, readText } from '../../../base/text';
+import { readText } from '../../../base/text';
+import { folderOf } from '../../../data/files';
 import { loadTokenizer } from '../../../data/tokenizer';
 import { type Stage, type TokenizerJson, TokenType } from '../../../data/tokenizers/definition';
-import { type TokenizerSettings, tokenizerFromFolder, tokenText } from '../../../data/tokenizers/folder';
+import { readSettings, type TokenizerSettings, tokenizerFromFolder, tokenText } from '../../../data/tokenizers/folder';
 import { WORD_RULES } from '../../../data/tokenizers/word-rules';
 import type { Checkpoint } from '../../../formats/checkpoint';
 import type { GgufKey } from '../../../formats/gguf/values';
@@ -127,14 +128,13 @@ function templateKeys(folder: string, { chat_template: given }: TokenizerSetting
 
 /** Throws InputError, with a clause, for a kind of tokenizer that is not converted. */
 export function tokenizerKeys(checkpoint: Checkpoint, size: number): Converted {
-  const folder = checkpoint.folder ?? dirname(checkpoint.path);
+  const folder = folderOf(checkpoint);
   if (!TOKENIZER_FILES.some((name) => existsSync(join(folder, name)))) {
     const warnings = [`${folder} has no tokenizer, so the GGUF file takes token ids but no text.`];
     return { keys: [ggufKey('tokenizer.ggml.model', 'string', 'none')], warnings };
   }
   const { warnings } = loadTokenizer(checkpoint);
-  const settingsPath = join(folder, 'tokenizer_config.json');
-  const settings = existsSync(settingsPath) ? readJsonObject(settingsPath) : {};
+  const settings = readSettings(folder);
   const { json } = tokenizerFromFolder(folder, settings);
   const stages = [json.normalizer, json.pre_tokenizer].flatMap(stagesOf);
   const byteLevel = stages.some(({ type }) => type === 'ByteLevel');

@@ -40,9 +40,9 @@ function withResults(job: ExportJob): ModelProto {
 
 function outputOf({ model }: ExportJob, proto: ModelProto): OutputFile | OutputFolder {
   if (!isLarge(model)) return onnxFile(proto);
-  const { folder } = model.checkpoint;
+  const { folder, files: weights } = model.checkpoint;
   const files = onnxFiles(proto);
-  if (folder) for (const name of companionFiles(folder)) files.set(name, copiedFile(join(folder, name)));
+  if (folder) for (const name of companionFiles(folder, weights)) files.set(name, copiedFile(join(folder, name)));
   return files;
 }
 

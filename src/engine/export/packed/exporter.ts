@@ -108,7 +108,7 @@ function carriedEntries({ model }: ExportJob): TensorEntry[] {
   const plain = withoutQuantization(model, config);
   const fileOf = (name: string): OutputFile =>
     name === CONFIG_FILE && plain !== config ? jsonFile(plain) : copiedFile(join(folder, name));
-  return companionFiles(folder)
+  return companionFiles(folder, checkpoint.files)
     .filter(isCarried)
     .map((name) => bytesEntry(ENTRIES.file + name, fileOf(name)));
 }
