@@ -124,7 +124,7 @@ describe('Newton steps', () => {
       unit.kept[0],
     );
     const [undamped] = await iterate(unit, 1);
-    const damped = await iterate(unit, 30, { damping: 0.05 });
+    const damped = await iterate(unit, 60, { damping: 0.02 });
     const errorOf = ({ point }) => relativeError(point[0].data, best.flat());
     expect(undamped.length).toBe(1);
     expect(errorOf(undamped)).toBeLessThan(1e-4);
