@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { TextDecoder } from 'node:util';
-import { type ParseError, parse, printParseErrorCode } from 'jsonc-parser';
+import { createScanner, type ParseError, parse, printParseErrorCode } from 'jsonc-parser';
 import { explainFileError, InputError } from './errors';
 
 export function readFile(path: string): Buffer {
@@ -115,21 +115,43 @@ export function decodeText(bytes: Uint8Array, path: string, { encoding, remedy }
   }
 }
 
-/** Parses JSON as people edit it, with comments and trailing commas. */
+/** What Python writes for numbers that JSON lacks, and the nearest that it has. */
+const PYTHON_NUMBERS = new Map([
+  ['Infinity', '1e999'],
+  ['NaN', 'null'],
+]);
+
+function withoutPythonNumbers(text: string): string {
+  const scanner = createScanner(text);
+  const pieces: string[] = [];
+  let done = 0;
+  while (scanner.getPosition() < text.length) {
+    scanner.scan();
+    const [start, end] = [scanner.getTokenOffset(), scanner.getPosition()];
+    const number = PYTHON_NUMBERS.get(text.slice(start, end));
+    if (!number) continue;
+    pieces.push(text.slice(done, start), number);
+    done = end;
+  }
+  return pieces.join('') + text.slice(done);
+}
+
+/** Parses JSON as people edit it, with comments and trailing commas, and as Python writes it. */
 export function parseJson(text: string, path: string, firstLine = 1): unknown {
   try {
     return JSON.parse(text);
   } catch {
     // The tolerant parser is many times slower, which shows on a large tokenizer.json.
     const errors: ParseError[] = [];
+    const plain = withoutPythonNumbers(text);
     let value: unknown;
     try {
-      value = parse(text, errors, { allowTrailingComma: true });
+      value = parse(plain, errors, { allowTrailingComma: true });
     } catch {
       throw new InputError(`${path} is not valid JSON: it is nested too deeply.`);
     }
     if (errors.length === 0) return value;
-    const line = firstLine - 1 + lineAt(text, errors[0].offset);
+    const line = firstLine - 1 + lineAt(plain, errors[0].offset);
     throw new InputError(`${path} is not valid JSON: ${printParseErrorCode(errors[0].error)} on line ${line}.`);
   }
 }

@@ -12,7 +12,13 @@ export function stampOf(paths: readonly string[]): string {
   return keyOf(
     paths.map((path) => {
       const stat = statSync(path, { throwIfNoEntry: false });
-      return [resolve(path), stat?.size, stat?.mtimeMs, stat?.ctimeMs];
+      // On Windows, VS Code writes c: where a shell writes C:.
+      return [
+        resolve(path).replace(/^[a-z]:/, (drive) => drive.toUpperCase()),
+        stat?.size,
+        stat?.mtimeMs,
+        stat?.ctimeMs,
+      ];
     }),
   );
 }

@@ -73,3 +73,8 @@ test.skipIf(process.platform === 'win32')('settings are not read from a named pi
   execFileSync('mkfifo', [join(folder, 'pipe.json')]);
   expect(() => readJson(join(folder, 'pipe.json'))).toThrow(/not a regular file/);
 });
+
+test("settings may hold Python's Infinity and NaN, as Mamba's do", () => {
+  const path = written('a.json', ['{"limit": [-Infinity, Infinity], "loss": NaN, "name": "NaN"}']);
+  expect(readJson(path)).toEqual({ limit: [-Infinity, Infinity], loss: null, name: 'NaN' });
+});
