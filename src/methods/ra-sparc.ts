@@ -20,6 +20,9 @@ import { factorGradients, freshFactors, measureThrough, type Parametrized, param
 /** The default rate, for `rateFor`. */
 const RATE_SHARE = 0.7;
 
+/** The paper picks γ for each model, from 16 up. */
+const GAMMAS = { first: 16, last: 2 ** 16 };
+
 const options = z.object({
   ...loopOptions(200),
   learningRate: learningRateOption,
@@ -34,7 +37,11 @@ const options = z.object({
   split: sparcOptions.shape.split,
   refinements: sparcOptions.shape.iterations,
   gradientSamples: z.number().int().min(1).default(8).describe('The samples of the gradient that is compressed.'),
-  gamma: z.number().positive().default(16).describe('The adapter starts as a gradient step of size 1 / gamma.'),
+  gamma: z
+    .number()
+    .positive()
+    .optional()
+    .describe('The adapter starts as a gradient step of size 1 / gamma. By default 16, doubled until the loss falls.'),
   alpha: z.number().positive().default(16).describe('The factors are scaled by alpha over their rank.'),
 });
 
@@ -106,14 +113,20 @@ async function startingAdapters(
     );
   }
   const batch = batchAt(model.training, batchSizeOf(gradientSamples, model.training.length), 0, seed);
-  const { gradients } = await model.gradients(bases.map(denseOf), batch, { teacherShare });
-  return bases.map((base, at) => {
+  const { loss, gradients } = await model.gradients(bases.map(denseOf), batch, { teacherShare });
+  const parts = bases.map((base, at) => {
     monitor.progress((share * at) / bases.length, 'Compressing the gradient');
     const budget = ranks[at] * (base.core.rows + base.core.cols);
     // On a pruned layer E keeps to the mask, which a later step never changes.
-    const parts = decompose(gradients[at], budget, { split, iterations: refinements }, silentMonitor, base.mask?.kept);
-    return Adapter.from(base, parts, gamma, alpha);
+    return decompose(gradients[at], budget, { split, iterations: refinements }, silentMonitor, base.mask?.kept);
   });
+  for (let tried = gamma ?? GAMMAS.first; ; tried *= 2) {
+    const adapters = bases.map((base, at) => Adapter.from(base, parts[at], tried, alpha));
+    const weights = (): Matrix[] => adapters.map((one) => one.weight());
+    job.note('gamma', tried);
+    if (gamma || tried >= GAMMAS.last || (await model.loss(weights(), batch, { teacherShare })) <= loss)
+      return adapters;
+  }
 }
 
 export const raSparc = defineModelMethod({

@@ -1,4 +1,6 @@
 // RA-SpaRC's adapter, and SLiM's fine-tuning.
+
+import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { silentMonitor } from '../../src/base/monitor';
 import { gramOf, multiply } from '../../src/linalg/dense';
@@ -10,9 +12,11 @@ import { decompose } from '../../src/methods/sparc';
 import { energy } from '../../src/methods/statistics';
 import { gaussian, maxDifference, solve } from '../support/layers';
 import { scratchFolder } from '../support/needs';
-import { chainRuleError, trainingEngine } from '../support/training';
+import { chainRuleError, tinyModel, trainingEngine } from '../support/training';
+import { writeVariant } from '../support/variants';
 
-const { apply } = trainingEngine(scratchFolder());
+const folder = scratchFolder();
+const { apply } = trainingEngine(folder);
 const fall = ({ layers: [{ curve }] }) => curve.at(-1)[1] / curve[0][1];
 
 function compressed(gradient, allowed) {
@@ -48,6 +52,23 @@ describe('ra-sparc', () => {
     for (const gradient of [gaussian(12, 16, 2), zerosLike(core)]) {
       expect(compressed(gradient, kept).parts.kept.filter((one, at) => one && !kept[at])).toHaveLength(0);
     }
+  });
+
+  it('shortens a first step that would raise the loss', async () => {
+    const checkpoint = await writeVariant(tinyModel(), join(folder, 'steep'), (tensors) => {
+      const norm = tensors.get('model.layers.1.post_attention_layernorm.weight');
+      norm.data = norm.data.map((value) => 100 * value);
+      for (const [name, weight] of tensors)
+        if (/1.mlp.(gate|up)/.test(name)) weight.data = weight.data.map((value) => value / 100);
+    });
+    const run = async (gamma) => {
+      const options = { iterations: 1, ...gamma };
+      const steps = [{ methods: ['magnitude', 'ra-sparc'], layers: ['*.1.mlp.*'], options }];
+      return (await apply(steps, { checkpoint })).layers[0];
+    };
+    const [searched, fixed] = [await run(), await run({ gamma: 16 })];
+    expect(searched.notes.gamma).toBeGreaterThan(16);
+    expect(searched.curve[0][1]).toBeLessThan(fixed.curve[0][1]);
   });
 
   it('trains as many parameters as LoRA, which starts from the unchanged model', async () => {

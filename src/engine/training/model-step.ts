@@ -134,9 +134,10 @@ async function store(workspace: Workspace, run: Run, key: string, finished: Fini
       curve: finished.curve,
       result: handle,
       statistics,
-      scores: scores && keyOf('scores', handle),
+      // Scores stay with the mask that they chose.
+      scores: scores ? keyOf('scores', handle) : run.method.patterns.length === 0 ? start?.scores : undefined,
     };
-    if (state.scores) cache.put(state.scores, scores);
+    if (scores) cache.put(state.scores as Handle, scores);
     cache.put(handle, result);
     cache.put(reportKeyOf(handle), { state, warnings: [] } satisfies StoredReport);
   }
