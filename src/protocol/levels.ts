@@ -5,7 +5,7 @@ import type { Level } from './recipe';
 
 export const SPARSITY_LEVELS: Level[] = [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9].map((sparsity) => ({ sparsity }));
 export const PATTERN_LEVELS: Level[] = ['3:4', '4:8', '2:4', '2:8', '1:4'].map((pattern) => ({ pattern }));
-export const BIT_LEVELS: Level[] = [8, 6, 5, 4, 3, 2].map((bits) => ({ bits }));
+export const BIT_LEVELS: Level[] = [8, 7, 6, 5, 4, 3, 2].map((bits) => ({ bits }));
 
 export function isDense({ sparsity, pattern, bits }: Level): boolean {
   return sparsity === undefined && pattern === undefined && bits === undefined;

@@ -80,7 +80,9 @@ test("the Curve view draws the engine's curves, the selected layer's first", asy
   const { layers } = await ask('curves', { recipe, levels: BIT_LEVELS });
   const drawnAs = (name) => layers.find((own) => own.name === name).curve.map(near);
   await editor.frame.getByTestId('curves').waitFor();
-  await expect.poll(async () => (await editor.series('curves')).flat().filter(Boolean).length).toBe(28 * 6);
+  await expect
+    .poll(async () => (await editor.series('curves')).flat().filter(Boolean).length)
+    .toBe(28 * BIT_LEVELS.length);
   expect((await editor.series('curves')).slice(0, 4)).toEqual([1, 0, 2, 3].map((block) => drawnAs(layer(block, 'v'))));
   await editor.select(layer(3, 'down'));
   expect((await editor.series('curves'))[0]).toEqual(drawnAs(layer(3, 'down')));
@@ -94,7 +96,7 @@ describe('the tree', () => {
   }
 
   test('groups by kind, filters and sorts', async () => {
-    await workbench.treeRow('Layers', /Measure sensitivity/).click();
+    await workbench.command('SparseLens: Measure Sensitivity…');
     await workbench.pick(/^Quick$/);
     const { layers } = await ask('sensitivity', { recipe });
     const worstFirst = (list) =>

@@ -2,7 +2,7 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { chromium } from 'playwright-core';
 import { onPath, root } from '../../scripts/run.mjs';
@@ -46,9 +46,13 @@ function listeningAddress(server, onCrash) {
   });
 }
 
-/** `extension`, a .vsix or a built checkout, is installed first. `onCrash` hears of an extension host that dies. */
+/**
+ * `extension`, a .vsix or a built checkout, is installed first, beside the extensions in the folders `companions`.
+ * `onCrash` hears of an extension host that dies.
+ */
 export async function startWorkbench({
   extension,
+  companions = [],
   settings = {},
   machineSettings = {},
   env = {},
@@ -79,10 +83,11 @@ export async function startWorkbench({
   };
   const profile = [SERVER, '--config=/dev/null', `--user-data-dir=${home}/data`, `--extensions-dir=${home}/extensions`];
   profile.push('--disable-telemetry', '--disable-update-check');
+  mkdirSync(join(home, 'extensions'));
+  for (const folder of companions) symlinkSync(folder, join(home, 'extensions', basename(folder)));
   if (extension?.endsWith('.vsix')) {
     execFileSync(NODE, [...profile, '--install-extension', extension], { env: serverEnv, stdio: 'pipe' });
   } else if (extension) {
-    mkdirSync(join(home, 'extensions'));
     symlinkSync(extension, join(home, 'extensions', 'linked'));
   }
 

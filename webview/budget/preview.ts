@@ -23,17 +23,20 @@ function figureOf({ layers, bytes }: Allocation): LayerFigure {
       inBits && !level.bits ? [] : [[name, level.bits ?? sparsityAt(level)] as const],
     ),
   );
-  const [low, high] = [Math.min(...values.values()), Math.max(...values.values())];
+  // A pinned layer would leave the others few colours.
+  const free = layers.flatMap(({ name, pinned }) => (pinned ? [] : (values.get(name) ?? [])));
+  const [low, high] = free.length > 0 ? [Math.min(...free), Math.max(...free)] : [0, 0];
   const byName = new Map(layers.map((layer) => [layer.name, layer]));
   const colourAt = (position: number): string => figureColour(position, theme().dark);
   return {
     name: inBits ? 'Bits' : 'Sparsity',
     values,
     range: [low, high],
+    ticks: inBits ? [0, 2, 4, 6, 8] : [0, 0.25, 0.5, 0.75, 1],
     marked: layers.filter(({ pinned }) => pinned).map(({ name }) => name),
     format: inBits ? formatValue : formatPercent,
     colourAt,
-    colour: (value) => colourAt(high > low ? (value - low) / (high - low) : 0.5),
+    colour: (value) => colourAt(high > low ? Math.min(1, Math.max(0, (value - low) / (high - low))) : 0.5),
     describe(tensor) {
       const layer = byName.get(tensor);
       return layer ? `${describeLevel(layer.level)}${layer.pinned ? ', pinned' : ''}` : 'left as it is';
@@ -61,7 +64,7 @@ export class Preview {
   readonly element: HTMLElement;
 
   constructor(pins: HTMLElement) {
-    const hint = el('span', { class: 'muted' }, 'in the order of the model; a dot marks a pin');
+    const hint = el('span', { class: 'muted' }, 'a dot marks a pin');
     this.element = el(
       'div',
       { class: 'budget-preview' },
@@ -80,7 +83,11 @@ export class Preview {
     const { selected } = checkpoint;
     const figure = figureOf(allocation);
     this.title.textContent = `${figure.name} per layer`;
-    this.bars.draw(() => barsOf(checkpoint, figure, select));
+    const title = checkpoint.model.tensors.some(({ block }) => block !== undefined) ? 'block' : 'layer';
+    this.bars.draw(() => {
+      const bars = barsOf(checkpoint, figure, select);
+      return { ...bars, x: { ...bars.x, title } };
+    });
     this.map.show(checkpoint, figure);
     this.level.textContent = selected ? `${shortName(selected.name)}: ${figure.describe(selected.name)}` : '';
     const hasCurve = allocate === 'dp' && selected && curveOf(curves, selected.name);

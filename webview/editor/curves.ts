@@ -42,7 +42,7 @@ export class CurvesView {
     );
     // The first series is drawn on top.
     const layers = groups.flat();
-    const key = (kind: string, text: string): HTMLElement => el('span', { class: `key ${kind}` }, text);
+    const key = (kind: string, text: string): HTMLElement => el('span', { class: kind }, text);
     fill(
       this.legend,
       key('own', shortName(selected.name)),

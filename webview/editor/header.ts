@@ -17,7 +17,7 @@ function qualityFigure({ dense, compressed }: Evaluation): HTMLElement {
 }
 
 function calibrationFigure({ model, state }: Checkpoint): HTMLElement {
-  const title = model.cannotRun ?? 'Choose the calibration data';
+  const title = `${state.calibration}\n${model.cannotRun ?? 'Choose the calibration data'}`;
   const link = el('button', { class: 'link', title, testid: 'command-chooseCalibration' }, state.calibration);
   link.addEventListener('click', () => post({ type: 'command', command: 'chooseCalibration' }));
   const element = figure('calibration', 'calibration', '');

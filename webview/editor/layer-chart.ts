@@ -33,7 +33,7 @@ export function barsOf(checkpoint: Checkpoint, metric: LayerFigure, select: (ten
   const layers = orderedLayers(checkpoint);
   const values = layers.map(({ name }) => metric.values.get(name) ?? null);
   const { selected } = checkpoint;
-  const top = 1.05 * values.reduce((most: number, value) => Math.max(most, value ?? 0), 0) || 1;
+  const top = 1.05 * (metric.ticks ?? values).reduce((most: number, value) => Math.max(most, value ?? 0), 0) || 1;
   const lastOfBlock = new Map(layers.map(({ block }, index) => [block, index]));
   const firstOfBlock = new Map(layers.map(({ block }, index) => [block, index] as const).reverse());
   const blockLabel = (index: number): string | undefined => {
@@ -62,7 +62,7 @@ export function barsOf(checkpoint: Checkpoint, metric: LayerFigure, select: (ten
       },
     ],
     x: { type: 'category', tick: layers.some(({ block }) => block !== undefined) ? blockLabel : undefined },
-    y: { min: 0, max: top, tick: (value) => (value === top ? undefined : metric.format(value)) },
+    y: { min: 0, max: top, ticks: metric.ticks, tick: (value) => (value === top ? undefined : metric.format(value)) },
     describe: (index) => [shortName(layers[index].name), metric.describe(layers[index].name)],
     pick: (index) => select(layers[index].name),
     overlay: (chart) =>

@@ -17,6 +17,8 @@ export interface LayerFigure {
   readonly values: ReadonlyMap<string, number>;
   /** What the colours span. */
   readonly range: readonly [number, number];
+  /** The ticks of an axis that should not follow the values. */
+  readonly ticks?: number[];
   /** The layers that get a dot. */
   readonly marked?: readonly string[];
   format(value: number): string;

@@ -9,7 +9,9 @@ export class ComparisonPage extends EditorPage {
     await workbench.showView('Explorer');
     const toggle = (row) => row.click({ modifiers: ['ControlOrMeta'] });
     const selected = workbench.page.locator('.explorer-folders-view').getByRole('treeitem', { selected: true });
-    while ((await selected.count()) > 0) await toggle(selected.first());
+    // The Explorer changes its selection when it comes into view, to follow the active editor.
+    await workbench.page.waitForTimeout(500);
+    for (const name of await selected.evaluateAll((rows) => rows.map((row) => row.ariaLabel))) await toggle(item(name));
     for (const name of [first, second]) await toggle(item(name));
     await workbench.rightClick(item(second), 'Compare Checkpoints');
     await workbench.showView('SparseLens');
