@@ -79,13 +79,13 @@ test("the Curve view draws the engine's curves, the selected layer's first", asy
   await workbench.pick(/./, 'rtn');
   const { layers } = await ask('curves', { recipe, levels: BIT_LEVELS });
   const drawnAs = (name) => layers.find((own) => own.name === name).curve.map(near);
-  await editor.frame.getByTestId('curves').waitFor();
+  await editor.frame.locator('[data-testid=curves][data-series]').waitFor();
   await expect
     .poll(async () => (await editor.series('curves')).flat().filter(Boolean).length)
     .toBe(28 * BIT_LEVELS.length);
   expect((await editor.series('curves')).slice(0, 4)).toEqual([1, 0, 2, 3].map((block) => drawnAs(layer(block, 'v'))));
   await editor.select(layer(3, 'down'));
-  expect((await editor.series('curves'))[0]).toEqual(drawnAs(layer(3, 'down')));
+  await expect.poll(async () => (await editor.series('curves'))[0]).toEqual(drawnAs(layer(3, 'down')));
 });
 
 describe('the tree', () => {

@@ -1,5 +1,6 @@
 // How each view of the screenshots is brought on screen. Its tab stays open, so only the `first` time does any work.
 import { BudgetPage } from './pages/budget';
+import { ComparePage } from './pages/compare';
 import { ComparisonPage } from './pages/comparison';
 import { MethodsPage } from './pages/methods';
 import { PromptPage } from './pages/prompt';
@@ -73,13 +74,16 @@ export const VIEWS = {
     const methods = await MethodsPage.of(workbench);
     await methods.toggle('4 bits');
     const pruners = ['magnitude', 'wanda', 'nowag', 'sparsegpt', 'alps'].map((id) => `${id} 2:4`);
-    return methods.run([...pruners, 'rtn 4 bits', 'gptq 4 bits']);
+    await methods.run([...pruners, 'rtn 4 bits', 'gptq 4 bits']);
+    return methods.frame.locator('.trials').evaluate((table) => table.scrollTo(0, 0));
   },
 
   async checkpoints(scene, first) {
     const { workbench, model } = scene;
     if (!first) return showTab(scene, '↔');
     const comparison = await ComparisonPage.open(workbench, model.file, model.other);
+    // The panel was made anew after the Explorer had taken its place.
+    scene.panel = new ComparePage(await workbench.compareFrame());
     await comparison.select(model.pruned);
     await comparison.showView('change');
     return comparison.drawn();

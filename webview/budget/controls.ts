@@ -10,7 +10,7 @@ const ALLOCATIONS = { uniform: 'uniform', owl: 'owl', dp: 'dp', rmi: 'rmi' };
 const MEANINGS = {
   uniform: 'Every layer gets the same.',
   owl: 'Blocks with more outliers keep more.',
-  dp: "The least damage to the model's output, by each layer's measured curve.",
+  dp: "The least damage in all, by each layer's measured curve.",
   rmi: 'Blocks that resemble the others keep less.',
 };
 const GROUPS = { 0: 'a whole row', 32: '32 weights', 64: '64 weights', 128: '128 weights' };

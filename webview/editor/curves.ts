@@ -29,11 +29,22 @@ export class CurvesView {
   private readonly plot = new Plot('line', 'curves', "Each layer's error at each level");
   private readonly legend = el('figcaption', { class: 'curve-legend muted', testid: 'curves-legend' });
   readonly element = el('figure', { class: 'curves' }, this.legend, this.plot.element);
+  private causes?: string;
+  private frame = 0;
 
   /** A click on a curve selects its layer. */
   constructor(private readonly select: (tensor: string) => void) {}
 
-  show({ tensors }: Checkpoint, curves: Curves, selected: TensorSummary): void {
+  /** Hundreds of curves are slow to draw, so only a change is drawn, and of several in one frame only the last. */
+  show(checkpoint: Checkpoint, curves: Curves, selected: TensorSummary): void {
+    const causes = JSON.stringify([curves, selected.name]);
+    if (causes === this.causes) return;
+    this.causes = causes;
+    cancelAnimationFrame(this.frame);
+    this.frame = requestAnimationFrame(() => this.draw(checkpoint, curves, selected));
+  }
+
+  private draw({ tensors }: Checkpoint, curves: Curves, selected: TensorSummary): void {
     const kindOf = (name: string): 'own' | 'kin' | 'other' =>
       name === selected.name ? 'own' : tensors.get(name)?.role === selected.role ? 'kin' : 'other';
     const measured = curves.layers.filter(({ curve }) => curve.some((value) => value !== null));
