@@ -40,10 +40,14 @@ export function rootMeanSquare(weights: readonly Matrix[]): number {
   return Math.sqrt(weights.reduce((sum, weight) => sum + dot(weight, weight), 0) / countOf(weights));
 }
 
-/** Adam moves every weight by about its rate, and a row's output by that times the root of its length. */
+/** Layers times the root of a row's length, up to which their steps act as noise. Beyond it they add up in one direction. */
+const SMALL_MODEL = 400;
+
+/** Adam moves every weight by about its rate, and a row's output by that times the root of its length, or more. */
 export function relativeRate(weights: readonly Matrix[], share: number): number {
   const rowLength = countOf(weights) / weights.reduce((sum, { rows }) => sum + rows, 0);
-  return (share * rootMeanSquare(weights)) / Math.sqrt(rowLength);
+  const reach = Math.sqrt(rowLength) * Math.max(1, (weights.length * Math.sqrt(rowLength)) / SMALL_MODEL);
+  return (share * rootMeanSquare(weights)) / reach;
 }
 
 /** The user's rate, or else the `relativeRate` of the job's layers. */
