@@ -20,7 +20,8 @@ await build({
   bundle: true,
   format: 'esm',
   platform: 'node',
-  // For CommonJS packages in the bundle.
+  // For CommonJS packages in the bundle, and for the sources, which find the project from dist/.
+  define: { __dirname: JSON.stringify(join(root, 'dist')) },
   banner: { js: "import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);" },
   plugins: [scriptsStayOutside],
 });
