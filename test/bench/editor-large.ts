@@ -51,15 +51,15 @@ function writeLarge(path) {
   return file.bytes;
 }
 
-/** In every page: notes the time of each click, and those at which the page started and first listed a tensor. */
+/** In every new frame: notes when the editor's script arrived, and when it first listed a tensor. */
 function noteTimes() {
-  const times = Object.assign(window, { times: {} }).times;
-  addEventListener('mousedown', () => Object.assign(times, { clicked: Date.now() }), { capture: true });
-  if (window === top) return;
-  new MutationObserver(() => {
+  const { times } = Object.assign(window, { times: {} });
+  const timer = setInterval(() => {
     if (document.querySelector('script[src$="editor.js"]')) times.started ??= Date.now();
-    if (document.querySelector('[data-testid=tensor-row]')) times.listed ??= Date.now();
-  }).observe(document, { childList: true, subtree: true });
+    if (!document.querySelector('[data-testid=tensor-row]')) return;
+    times.listed = Date.now();
+    clearInterval(timer);
+  }, 10);
 }
 
 /** In the editor's page: the time from a click on a layer's cell to its whole picture. */
@@ -103,14 +103,15 @@ export async function benchLarge(workbench, { folder, stalls }) {
   const { page } = workbench;
   const bytes = writeLarge(join(folder, 'large.safetensors'));
   await page.addInitScript(noteTimes);
-  await page.evaluate(noteTimes);
   await workbench.showView('Explorer');
-  const began = Date.now();
-  await page.getByRole('treeitem', { name: 'large.safetensors', exact: true }).click();
+  await page.getByRole('treeitem', { name: 'large.safetensors', exact: true }).hover();
+  await page.mouse.down();
+  const clicked = Date.now();
+  await page.mouse.up();
   const editor = new EditorPage(await workbench.editorFrame());
   await editor.drawn();
-  const { clicked } = await page.evaluate(() => window.times);
   const { started, listed } = await editor.frame.evaluate(() => window.times);
+  if (!listed) throw new Error('The time of the listing was not noted.');
   await page.locator('.tab.active').dblclick();
 
   const pictures = [];
@@ -134,7 +135,7 @@ export async function benchLarge(workbench, { folder, stalls }) {
   const late = readFileSync(stalls, 'utf8')
     .split('\n')
     .flatMap((line) => (line ? JSON.parse(line) : []))
-    .filter(({ from }) => from >= began);
+    .filter(({ from }) => from >= clicked);
   const longest = (key) => Math.round(Math.max(0, ...late.map((stall) => stall[key])));
   const [median, most] = [0.5, 1].map((share) => Math.round(quantile(waits, share)));
   console.log(`| figure | ms | goal |

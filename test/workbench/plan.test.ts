@@ -91,6 +91,10 @@ test("the Curve view draws the engine's curves, the selected layer's first", asy
 describe('the tree', () => {
   const rows = async () => (await workbench.scanTree('Layers')).map((label) => label.split(' ').slice(0, 2).join(' '));
   async function arrange(command, choice) {
+    // A question that closes hands the focus to the webview, which takes it late and would close the palette.
+    await workbench.quickInput.waitFor({ state: 'hidden' });
+    await workbench.page.waitForTimeout(500);
+    await workbench.pane('Layers').locator('.pane-header').focus();
     await workbench.command(`SparseLens: ${command} Layers…`);
     await (command === 'Filter' ? workbench.enter(/names contain/, choice) : workbench.pick(new RegExp(`^${choice}$`)));
   }
