@@ -104,6 +104,9 @@ export function capPruner(options: CapOptions): Pruner {
   };
 }
 
+/** What a greedy step takes besides its arithmetic, as measured on SmolLM2-135M. */
+const STEP_FLOPS = 4e4;
+
 export const cap = defineModelMethod({
   id: 'cap',
   title: 'CAP',
@@ -131,7 +134,8 @@ export const cap = defineModelMethod({
     const { blockSize, ranking, fast } = request.options;
     const count = gradientCountOf(request.options, size.length);
     if (fast) return fisherCost(size, request, { flops: 2 * blockSize * (count + 4), bytes: 0, ranking: 'layer' });
-    return fisherCost(size, request, { flops: 2 * factorFlops(blockSize, count) + 8 * blockSize ** 2, ranking });
+    const flops = 2 * factorFlops(blockSize, count) + 8 * blockSize ** 2 + STEP_FLOPS;
+    return fisherCost(size, request, { flops, ranking });
   },
   run: (job) => pruneByFisher(job, capPruner(job.options)),
 });
