@@ -1,4 +1,5 @@
 // The dense model's statistics and sensitivities, as a document shows them.
+import { isDeepStrictEqual } from 'node:util';
 import type { Level, Step } from '../protocol/recipe';
 import type { CheckpointDocument } from './document';
 import { setting } from './engine';
@@ -16,7 +17,9 @@ export async function calibrate(document: CheckpointDocument, layers?: string[])
 /** Shows the statistics that earlier work has left in the cache. */
 export async function findStatistics(document: CheckpointDocument): Promise<void> {
   const { measurements, recipe } = document;
-  measurements.statistics = (await document.engine.solver.call('calibrate', { recipe, cachedOnly: true })).layers;
+  const { layers } = await document.engine.solver.call('calibrate', { recipe, cachedOnly: true });
+  if (isDeepStrictEqual(layers, measurements.statistics)) return;
+  measurements.statistics = layers;
   document.refresh();
 }
 
@@ -39,6 +42,7 @@ async function progressively(
     return (await measure(changed)).warnings;
   } finally {
     clearTimeout(refresh);
+    document.refresh();
     await findStatistics(document);
   }
 }

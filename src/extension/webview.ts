@@ -66,7 +66,7 @@ export class WebviewLink implements vscode.Disposable {
     }
     if (!document?.model) return;
     if (what !== 'activity') this.post({ type: 'state', state: document.state });
-    if (what !== 'state') this.post({ type: 'activity', activity: document.work.activity });
+    if (what !== 'state') this.post({ type: 'activity', activity: document.work.shown });
   }
 
   private receive(message: FromWebview): void {

@@ -11,6 +11,8 @@ import { asText, log } from './messages';
 const NOTIFY_AFTER_MS = 600;
 /** Progress shares its channel with the heatmaps' tiles, so it is passed on no more often than this. */
 const REDRAW_MS = 300;
+/** Quicker work shows no progress strip, for which the whole editor is laid out and drawn again. */
+const SHOW_AFTER_MS = 300;
 const CURVE_POINTS = 200;
 
 export interface WorkOptions {
@@ -28,11 +30,23 @@ export class Work implements vscode.Disposable {
   private readonly changed = new vscode.EventEmitter<void>();
   readonly onDidChange = this.changed.event;
   private redraw?: NodeJS.Timeout;
+  private showing = false;
 
   constructor(private readonly engine: Engine) {}
 
   get activity(): Activity | null {
     return [...this.running.values()][0] ?? null;
+  }
+
+  /** `activity`, once the work has lasted long enough to be worth showing. */
+  get shown(): Activity | null {
+    return this.showing ? this.activity : null;
+  }
+
+  private show(showing: boolean): void {
+    if (!showing && !this.showing) return;
+    this.showing = showing;
+    this.changed.fire();
   }
 
   cancel(): void {
@@ -69,15 +83,17 @@ export class Work implements vscode.Disposable {
       }, REDRAW_MS);
     });
     this.running.set(control, activity);
-    this.changed.fire();
-    const timer = setTimeout(() => this.notify(activity, control, result), NOTIFY_AFTER_MS);
+    const timers = [
+      setTimeout(() => this.show(true), SHOW_AFTER_MS),
+      setTimeout(() => this.notify(activity, control, result), NOTIFY_AFTER_MS),
+    ];
     try {
       return await result;
     } finally {
-      clearTimeout(timer);
+      for (const timer of timers) clearTimeout(timer);
       log.info(`${title}: ${((Date.now() - started) / 1000).toFixed(2)} s`);
       this.running.delete(control);
-      this.changed.fire();
+      this.show(this.showing && this.running.size > 0);
     }
   }
 

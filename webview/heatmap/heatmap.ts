@@ -162,6 +162,9 @@ export class Heatmap implements Steerable {
       const warning = `${plural(survey.nonFinite, 'value')} NaN or infinite`;
       fill(this.message, el('span', { class: 'warning', testid: 'non-finite' }, warning));
     }
+    // The tiles are asked for now, not a frame later.
+    const camera = this.element.clientWidth > 0 ? this.camera() : undefined;
+    if (camera && this.subject) this.tiles.inView(this.subject.source, this.subject.edition, camera);
     this.redraw();
   }
 

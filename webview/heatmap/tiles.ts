@@ -3,7 +3,7 @@ import { type FieldRef, type Level, type Position, TILE_SIZE, type Tile } from '
 import { engine, messageOf } from '../common/host';
 import type { Camera } from './camera';
 
-const IN_FLIGHT = 3;
+const IN_FLIGHT = 6;
 const KEPT_TILES = 160;
 
 export type Address = Level & Position;

@@ -33,8 +33,7 @@ export function registerComparePanel(extension: vscode.Uri, documents: Documents
       const listeners = vscode.Disposable.from(
         link,
         view.webview.onDidReceiveMessage(receive),
-        documents.onDidChange((what) => {
-          if (what === 'activity') return;
+        documents.onDidSettle((what) => {
           link?.update(what);
           showPrompt();
         }),

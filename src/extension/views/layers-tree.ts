@@ -44,7 +44,7 @@ export class LayersTree implements vscode.TreeDataProvider<LayerNode>, vscode.Di
       showCollapseAll: true,
     });
     this.listener = vscode.Disposable.from(
-      documents.onDidChange((what) => what !== 'activity' && this.rebuild()),
+      documents.onDidSettle(() => this.rebuild()),
       this.view.onDidChangeVisibility(() => this.revealSelection()),
     );
   }

@@ -5,7 +5,7 @@ import type { CheckpointDocument } from '../document';
 import type { Documents } from '../documents';
 import { asText } from '../messages';
 
-function statusOf({ model, state, work: { activity } }: CheckpointDocument): string | undefined {
+function statusOf({ model, state, work: { shown: activity } }: CheckpointDocument): string | undefined {
   if (activity) return `$(sync~spin) ${asText(activity.title)} ${Math.floor(100 * activity.fraction)}%`;
   if (!model || state.layers.length === 0) return undefined;
   const sparsities = new Map(state.layers.map(({ name, sparsity }) => [name, sparsity]));
@@ -35,7 +35,7 @@ export function registerStatus(documents: Documents): vscode.Disposable {
       compressed: !!document?.state.layers.length,
       curvesMeasured: document?.state.curves?.secondsLeft === 0,
       evaluated: !!document?.state.evaluation?.compressed,
-      busy: !!document?.work.activity,
+      busy: !!document?.work.shown,
       stepsPending: document?.isApplied === false,
     };
     for (const [key, value] of Object.entries(keys)) {
