@@ -29,17 +29,12 @@ async function* outputOf(
   cache: Cache,
   samples: Samples,
   monitor: Monitor,
-  borrowed = false,
 ): AsyncGenerator<Matrix> {
   const { count, length } = samples;
   const size = length ? Math.ceil(TOKENS_PER_RUN / length) : IMAGES_PER_RUN;
   for (let start = 0; start < count; start += size) {
     const end = Math.min(start + size, count);
-    yield* new Stream(model, cache, samples, start, end).output(
-      results,
-      partOf(monitor, start / count, end / count),
-      borrowed,
-    );
+    yield* new Stream(model, cache, samples, start, end).output(results, partOf(monitor, start / count, end / count));
   }
 }
 
@@ -85,7 +80,7 @@ export async function evaluate(
     const samples = await samplesFor(subject.model, data, 'evaluation');
     for (const warning of samples.warnings) monitor.warn(warning);
     const { task } = subject.model.network();
-    const output = outputOf(subject, cache, samples, part, task === 'language');
+    const output = outputOf(subject, cache, samples, part);
     if (task === 'language') return perplexityOf(output, samples);
     if (task === 'classifier' && samples.labels) return accuracyOf(output, samples.labels);
     if (subject === dense) return { distance: 0, samples: samples.count };

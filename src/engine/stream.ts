@@ -58,14 +58,14 @@ export class Stream {
     }
   }
 
-  /** Runs to the end, and gives the model's output as consecutive slices of its rows; see `Network.output`. */
-  async *output(results: Replacements, monitor: Monitor, borrowed = false): AsyncIterable<Matrix> {
+  /** Runs to the end, and gives the model's output as consecutive slices of its rows. */
+  async *output(results: Replacements, monitor: Monitor): AsyncIterable<Matrix> {
     const network = this.model.network();
     const blocksShare = 0.8;
     await this.advanceTo(network.blocks.length, results, partOf(monitor, 0, blocksShare));
     const weights = weightsOf(this.model, this.cache, results);
     for (const [index, state] of this.states.entries()) {
-      for await (const slice of network.output(state, weights, { borrowed })) {
+      for await (const slice of network.output(state, weights)) {
         monitor.progress(blocksShare + ((1 - blocksShare) * index) / this.states.length);
         yield slice;
       }

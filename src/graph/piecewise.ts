@@ -1,6 +1,5 @@
 import { entryOf } from '../base/memoized';
 import type { Tensor, Tensors } from '../base/tensor';
-import { multiplyInto } from '../linalg/dense';
 import type { Matrix } from '../linalg/matrix';
 import { roughProductInto } from '../linalg/rounded';
 import type { Graph, Node, Value } from './graph';
@@ -15,10 +14,6 @@ export interface PiecewiseRun extends GraphRun {
   /** The batch's own inputs, and the `frontier` of an earlier run on it. `feed` gives the weights. */
   readonly known: Tensors;
   readonly outputs: readonly Value[];
-  /** Whether the products may round their factors to bfloat16. */
-  readonly rough?: boolean;
-  /** Whether the caller is done with the outputs before its next run, which may then write over them. */
-  readonly borrowed?: boolean;
 }
 
 export interface PiecewiseResult {
@@ -30,7 +25,7 @@ function matrixOf({ dims: [rows, cols], data }: Tensor): Matrix {
   return { rows, cols, data: data as Float32Array };
 }
 
-/** Runs graphs with their products on the addon's kernels, which are faster than ONNX Runtime's on the CPU. */
+/** Runs graphs with their products on the addon, which unlike ONNX Runtime can round their factors to bfloat16. */
 export class Piecewise {
   private readonly plans = new Map<string, Pieces>();
   /** Fresh memory costs a page fault for each 1,024 values, so what a product wrote is kept for the next run. */
@@ -43,7 +38,7 @@ export class Piecewise {
     if (!this.plans.has(key) && this.plans.size >= MOST_PLANS) this.plans.clear();
     const plan = entryOf(this.plans, key, () => cutAtProducts(run.graph(), Object.keys(run.known), run.outputs));
     const values = { ...run.known };
-    const escaping = [...plan.frontier, ...(run.borrowed ? [] : plan.sources.values())];
+    const escaping = [...plan.frontier, ...plan.sources.values()];
     // Taken away while in use, in case another run starts before this one ends.
     const spare = this.spare;
     this.spare = new Map();
@@ -85,6 +80,6 @@ function product(
   const y = { rows: x.rows, cols: weight.rows, data: (spare.get(output) as Float32Array).subarray(0, size) };
   const bias = inputs.length > 2 ? (run.feed(inputs[2], 1).data as Float32Array) : undefined;
   if (bias) for (let row = 0; row < y.rows; row++) y.data.set(bias, row * y.cols);
-  (run.rough ? roughProductInto : multiplyInto)(y, x, weight, { transposeB: true, accumulate: bias !== undefined });
+  roughProductInto(y, x, weight, { transposeB: true, accumulate: bias !== undefined });
   return { type: 'float32', dims: [y.rows, y.cols], data: y.data };
 }

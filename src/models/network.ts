@@ -138,11 +138,8 @@ export interface Network {
   /** The state that enters block 0. */
   embed(batch: Tensors, weights: Weights): Promise<Tensors>;
   runBlock(index: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput>;
-  /**
-   * The output for the state that left the last block, as consecutive slices of its rows. A `borrowed` slice is written
-   * over by the network's next one, which is faster.
-   */
-  output(state: Tensors, weights: Weights, options?: { borrowed?: boolean }): AsyncIterable<Matrix>;
+  /** The output for the state that left the last block, as consecutive slices of its rows. */
+  output(state: Tensors, weights: Weights): AsyncIterable<Matrix>;
   /** A language model's state cut down to some of its tokens, so that `output` computes only their rows. */
   onlyTokens?(state: Tensors, tokens: readonly number[]): Tensors;
   /**

@@ -36,10 +36,11 @@ const SLICE_BYTES = 64 * 2 ** 20;
 // A product repacks the whole head, which fewer rows would not pay for.
 const LEAST_SLICE_ROWS = 128;
 
-interface Stage extends Pick<PiecewiseRun, 'key' | 'graph' | 'bytes' | 'rough' | 'borrowed'> {
+interface Stage extends Pick<PiecewiseRun, 'key' | 'graph' | 'bytes'> {
   readonly block?: number;
   readonly outputs?: readonly Value[];
-  readonly inPieces?: boolean;
+  /** Whether to run it in pieces, with rough products. */
+  readonly rough?: boolean;
 }
 
 function inputOf(model: Transformer): InputSpec {
@@ -116,7 +117,6 @@ export class TransformerNetwork implements Network {
       outputs,
       bytes: stream.rows * this.tokenBytes,
       rough: request.rough,
-      inPieces: request.rough,
     };
     const { outputs: results, frontier } = await this.run(stage, { ...state, [STREAM]: asTensor(stream) }, weights);
     const tapped = taps.map(({ id }): [string, Tapped] => {
@@ -130,7 +130,7 @@ export class TransformerNetwork implements Network {
     };
   }
 
-  async *output(state: Tensors, weights: Weights, { borrowed = false } = {}): AsyncIterable<Matrix> {
+  async *output(state: Tensors, weights: Weights): AsyncIterable<Matrix> {
     const { input, width, task } = this.model;
     const [samples, length] = state[STREAM].dims;
     const stream = asMatrix(state[STREAM]);
@@ -145,8 +145,6 @@ export class TransformerNetwork implements Network {
       key: head ? 'exit in parts' : 'exit',
       graph: () => exitGraph(this.model, !head),
       bytes: 2 * step * rowBytes,
-      borrowed,
-      inPieces: borrowed,
     };
     // The head is a model's largest tensor, so it is asked for once and not once a slice.
     const heldWeights = memoized(weights);
@@ -216,7 +214,7 @@ export class TransformerNetwork implements Network {
     const { key, graph, block, bytes, outputs = [RESULT] } = stage;
     const weight = slotFeed(this.model, weights, block);
     const feed = (input: string, rank: number): Tensor => (input === STREAM ? known[STREAM] : weight(input, rank));
-    if (stage.inPieces && runsOnCpu()) return this.piecewise.run({ ...stage, known, outputs, feed });
+    if (stage.rough && runsOnCpu()) return this.piecewise.run({ ...stage, known, outputs, feed });
     const whole = { key: `${key} ${outputs}`, graph: () => prune(graph(), outputs), bytes, feed };
     return { outputs: await this.sessions.run(whole), frontier: {} };
   }
