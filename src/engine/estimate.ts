@@ -1,5 +1,7 @@
 import type { Monitor } from '../base/monitor';
 import type { Estimate } from '../protocol/reports';
+import { measureBasis } from './budget/basis';
+import { allocates } from './budget/pins';
 import { RUNTIME_BYTES, sum } from './footprint';
 import type { PlannedStep } from './plan';
 import { checkTraining, claimRoom, type Writing } from './room';
@@ -26,8 +28,13 @@ export async function estimateSteps(
   checkTraining(training);
   const passes = work.flatMap(({ passes }) => passes);
   const { bytes, cacheBytes } = claimRoom(workspace, passes, exported && [exported]);
+  let allocationSeconds = 0;
+  for (const phase of steps.flatMap((planned) => planned.phases ?? planned))
+    if (allocates(phase.step)) allocationSeconds += (await measureBasis(workspace, phase, true, monitor)).secondsLeft;
   return {
-    seconds: secondsFor(sum(work, ({ flops }) => flops) + FLOPS_PER_EXPORTED_BYTE * (exported?.bytes ?? 0)),
+    seconds:
+      allocationSeconds +
+      secondsFor(sum(work, ({ flops }) => flops) + FLOPS_PER_EXPORTED_BYTE * (exported?.bytes ?? 0)),
     bytes: Math.max(bytes, RUNTIME_BYTES + training),
     diskBytes: cacheBytes + (exported?.bytes ?? 0),
     layers: last?.layers.length ?? 0,

@@ -137,7 +137,9 @@ export function pendingOf(
       input && statistics && (aimed || !cache.has(statistics)) ? [input] : [],
     );
     if (missing.length === 0) return { upstream, parts, keepsStatistics, sweepFlops, gatherFlops: sweepFlops };
-    const gatherFlops = sweepFlops + (aimed ? 2 : 1) * source.cost(missing, Math.min(stage, missing[0].stage));
+    const from = Math.min(stage, missing[0].stage);
+    const gatherFlops =
+      sweepFlops + ((aimed ? source.aimedCost?.(missing, from) : undefined) ?? source.cost(missing, from));
     stage = missing[0].stage + (upstream === DENSE ? 1 : 0);
     return { upstream, parts, keepsStatistics, sweepFlops, gatherFlops };
   });

@@ -7,7 +7,7 @@ import { symmetricEigen } from '../linalg/dense';
 import { addScaledInPlace, maskInPlace, scaleRowsInPlace } from '../linalg/elementwise';
 import { admmPull, divideBySpectrumInPlace } from '../linalg/masked';
 import { copyOf, type Matrix, zerosLike } from '../linalg/matrix';
-import { roughProductInto } from '../linalg/rounded';
+import { isRounded, roughProductInto } from '../linalg/rounded';
 import type { Pruned } from './admm';
 import { dampedDiagonal } from './damping';
 import { targetOptions } from './dense-target';
@@ -95,11 +95,14 @@ export const kronecker = defineMethod({
   }),
   needs: () => 'gram',
   produces: () => ['mask'],
-  cost: ({ rows, cols }, { options }) => ({
-    flops:
-      (options.iterations + REFIT_STEPS) * rows * cols * (3 * cols + 3 * Math.min(rows, cols) + 100) + 20 * cols ** 3,
-    bytes: 16 * cols ** 2 + 20 * rows * cols,
-  }),
+  cost({ rows, cols }, { options }) {
+    const products =
+      4 * (cols + (rows > cols || options.outputSamples === 0 ? 0 : rows)) * (isRounded(rows, cols) ? 0.55 : 1);
+    return {
+      flops: (options.iterations + REFIT_STEPS) * rows * cols * (products + 100) + 20 * cols ** 3,
+      bytes: 16 * cols ** 2 + 20 * rows * cols,
+    };
+  },
   run(job) {
     const { weight, outputGram, options } = job;
     const inputs = spectrumOf(job.statistics, options.damping);

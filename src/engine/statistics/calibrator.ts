@@ -3,6 +3,7 @@ import { collectBefore } from '../../base/memory';
 import { type Monitor, partOf } from '../../base/monitor';
 import type { Tensors } from '../../base/tensor';
 import type { Samples } from '../../data/samples';
+import { isRounded } from '../../linalg/rounded';
 import type { Statistics } from '../../methods/statistics';
 import type { Model, ModelTensor } from '../../models/model';
 import type { Tapped } from '../../models/network';
@@ -21,6 +22,9 @@ import { AimSum, CHUNK_TOKENS, GramSum } from './sums';
 
 /** Reading a weight for a pass takes as long as this many flops. */
 const FLOPS_PER_READ = 400;
+
+/** The share of its time that a pass takes with bfloat16 products. */
+const ROUGH_SHARE = 0.75;
 
 interface Place {
   readonly block: number;
@@ -124,6 +128,16 @@ export class Calibrator implements StatisticsSource {
       if (block >= from && block <= stage) flops += rows * cols * (2 * this.tokens + FLOPS_PER_READ);
     }
     return flops;
+  }
+
+  aimedCost(inputs: readonly Input[], from: number): number {
+    const [{ stage, layers }] = inputs;
+    if (inputs.length > 1 || layers[0].block === undefined) return 2 * this.cost(inputs, from);
+    // A transformer goes on from the input before, so both streams run only these layers, and any block skipped.
+    const skipped = stage > from + 1 ? this.cost([{ ...inputs[0], stage: stage - 1 }], from + 1) : 0;
+    const { cols } = layers[0];
+    const products = this.tokens * cols * (4 * cols + 4 * layers.reduce((sum, { rows }) => sum + rows, 0));
+    return 2 * skipped + (isRounded(cols) ? ROUGH_SHARE : 1) * products;
   }
 
   get tokens(): number {

@@ -60,6 +60,8 @@ export interface StatisticsSource {
   handleOf(input: Input, results: Handles): Handle;
   /** The flops of gathering these inputs of one stage, after having gathered at stage `from`. */
   cost(inputs: readonly Input[], from: number): number;
+  /** The same for `gatherAimed`. */
+  aimedCost?(inputs: readonly Input[], from: number): number;
   sizeOf(input: Input): InputSize;
   /** What gathering takes besides the statistics themselves. */
   runSize(): RunSize;
