@@ -34,6 +34,8 @@ function report(error: unknown): number {
 const program = new Command('sparselens')
   .description('Compress a neural network, and measure what that does to it.')
   .version(version)
+  // A suggestion stays on its error's line.
+  .configureOutput({ outputError: (text, write) => write(text.replace(/\n(?=.)/g, ' ')) })
   .exitOverride();
 for (const add of [
   addInspect,

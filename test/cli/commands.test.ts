@@ -213,7 +213,7 @@ describe('one message and status 2', () => {
   cpSync(SAMPLE_MODEL, at('unknown'), { recursive: true });
   writeFileSync(at('unknown/config.json'), '{"model_type": "mamba"}');
   cpSync(SAMPLE_MODEL, at('misconfigured'), { recursive: true });
-  writeFileSync(at('misconfigured/config.json'), '{"model_type": "llama",\n"hidden_size": NaN}');
+  writeFileSync(at('misconfigured/config.json'), '{"model_type": "llama",\n"hidden_size": many}');
   const compress = (model, ...flags) => ['compress', model, '--out', 'refused', '--method', ...flags];
 
   test.each([

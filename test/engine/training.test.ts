@@ -138,10 +138,8 @@ describe('the loop', () => {
     record.save();
     expect(begin()).toMatchObject({ state, record: { done: 1 } });
     const files = readdirSync(cache.folder).map((name) => join(cache.folder, name));
-    truncateSync(
-      files.find((path) => statSync(path).size > 4000),
-      100,
-    );
+    const [largest] = files.sort((a, b) => statSync(b).size - statSync(a).size);
+    truncateSync(largest, 100);
     expect(begin()).toMatchObject({ state: [new Uint8Array(2), new Float32Array(1000)], record: { done: 0 } });
   });
 

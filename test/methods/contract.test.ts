@@ -153,7 +153,8 @@ function checked(ids, data, call = {}) {
     if (call.bits) expect(result.grid.bits).toBe(call.bits);
     if (call.groupSize) expect(result.grid.scales.cols).toBe(data.weight.cols / call.groupSize);
     if (call.rank) expect(result.lowRank.left.cols).toBeLessThanOrEqual(call.rank);
-    expect(Object.values(costOf(prepared.chain, prepared.layer)).every((x) => x > 0 && x < Infinity)).toBe(true);
+    const { flops, bytes } = costOf(prepared.chain, prepared.layer);
+    expect([flops, bytes].every((x) => x > 0 && x < Infinity)).toBe(true);
     return result;
   } catch (error) {
     throw new Error(`${ids} with ${JSON.stringify(call)}: ${error.message}`, { cause: error });

@@ -82,3 +82,17 @@ test('a run that ends worse offers its start, and undo goes back through both', 
   }
   expect(workbench.crashes).toEqual([]);
 });
+
+test('auto states its budget, and leaves the steps that it chose as one entry of the undo history', async () => {
+  const before = await steps();
+  expect(await start('Auto', { timeBudget: '3' }, /^2:4$/)).toContain('This takes up to 3 s');
+  await expect.poll(async () => (await steps()).length).toBeGreaterThan(before.length);
+  const chosen = (await steps()).slice(before.length);
+  expect(chosen[0]).toMatch(/ 2:4$/);
+  expect(chosen.join()).not.toContain('auto');
+  await expect.poll(() => editor.layer.getByTestId('layer-method').innerText()).toContain(chosen[0].split(' ')[0]);
+  await look('auto');
+  await workbench.page.locator('.tab.active').click();
+  await workbench.page.keyboard.press('Control+Z');
+  await expect.poll(steps).toEqual(before);
+});
