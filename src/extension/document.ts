@@ -21,6 +21,7 @@ interface Revision {
 export interface RunningEdit {
   readonly recipe: Recipe;
   readonly title: string;
+  readonly canStopEarly?: boolean;
   readonly done: Promise<unknown>;
 }
 
@@ -148,7 +149,7 @@ export class CheckpointDocument implements vscode.CustomDocument {
     const seenSteps =
       recipe.calibration !== before.recipe.calibration ? 0 : changedAt < 0 ? recipe.steps.length : changedAt;
     const done = this.work.run('apply', { recipe, seenSteps }, options);
-    this.editing.fire({ recipe, title: options.title, done });
+    this.editing.fire({ recipe, title: options.title, canStopEarly: options.canStopEarly, done });
     const applied = await done;
     const { layers, warnings, stopAfter, worse } = applied;
     if (this.revision !== before) throw new RequestCancelled();

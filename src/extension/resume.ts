@@ -1,7 +1,7 @@
 // A step enters the log only once it has run, so one that a reload or a crash breaks off is remembered here.
 import { basename } from 'node:path';
 import * as vscode from 'vscode';
-import { type Recipe, recipeSchema } from '../protocol/recipe';
+import { recipeSchema } from '../protocol/recipe';
 import { RequestFailed } from '../protocol/rpc';
 import type { CheckpointDocument, RunningEdit } from './document';
 import type { Documents } from './documents';
@@ -11,19 +11,16 @@ import { asText, showError } from './messages';
 /** A shorter run is not worth resuming. */
 const REMEMBER_AFTER_MS = 1000;
 
-interface Unfinished {
-  readonly recipe: Recipe;
-  readonly title: string;
-}
+type Unfinished = Omit<RunningEdit, 'done'>;
 
 const keyOf = ({ uri }: CheckpointDocument): string => `unfinished ${uri.toString()}`;
 
 /** It stays remembered if it is cancelled, which is also how a closing window ends it. */
-async function remember(state: vscode.Memento, key: string, { recipe, title, done }: RunningEdit): Promise<void> {
-  let remembered = state.get<Unfinished>(key)?.title === title;
+async function remember(state: vscode.Memento, key: string, { done, ...edit }: RunningEdit): Promise<void> {
+  let remembered = state.get<Unfinished>(key)?.title === edit.title;
   const timer = setTimeout(() => {
     remembered = true;
-    void state.update(key, { recipe, title } satisfies Unfinished);
+    void state.update(key, edit satisfies Unfinished);
   }, REMEMBER_AFTER_MS);
   const ended = await done.then(
     () => true,
@@ -37,12 +34,12 @@ async function offer(state: vscode.Memento, document: CheckpointDocument): Promi
   const unfinished = state.get<Unfinished>(keyOf(document));
   const recipe = recipeSchema.safeParse(unfinished?.recipe).data;
   if (!unfinished || !recipe) return;
-  const { title } = unfinished;
+  const { title, canStopEarly } = unfinished;
   const message = `In ${basename(document.uri.fsPath)}, "${title}" was interrupted. Its finished layers are kept.`;
   const choice = await vscode.window.showInformationMessage(asText(message), 'Resume', 'Discard');
   if (choice === 'Discard') await state.update(keyOf(document), undefined);
   if (choice !== 'Resume') return;
-  await document.edit(() => recipe, { title });
+  await document.edit(() => recipe, { title, canStopEarly });
   await findStatistics(document);
 }
 

@@ -112,7 +112,7 @@ export function describeOptions({ options = {} }: Step): string[] {
   return Object.entries(options).map(([key, value]) => `${key}=${value}`);
 }
 
-export function describeLayers({ layers }: Step): string {
+export function describeLayers({ layers }: Pick<Step, 'layers'>): string {
   if (!layers) return 'all layers';
   return layers.length === 1 ? layers[0].replace(/\.weight$/, '') : `${layers.length} layers`;
 }

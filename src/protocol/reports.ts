@@ -58,6 +58,8 @@ export interface MethodInfo {
   accepts: string[];
   requires: string[];
   iterative: boolean;
+  /** True if it is no method itself, but chooses among the others. */
+  chooses?: boolean;
 }
 
 /** Names something that the engine has stored. Clients only pass it back. */

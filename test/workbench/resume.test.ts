@@ -33,7 +33,7 @@ test('a run resumes after a reload, a damaged result comes back, and Clear Cache
   const dialog = page.locator('.monaco-dialog-box');
   let editor = new EditorPage(await workbench.openFile('model.safetensors'));
   await editor.command('compressModel').click();
-  await workbench.pick(/^ARMOR$/);
+  await workbench.pick(/^ARMOR$/, 'ARMOR');
   await workbench.pick(/^2:4$/);
   await dialog.filter({ hasText: /This takes about .* of memory and .* of disk for 28 layers/ }).waitFor();
   await screenshot('estimate');

@@ -20,6 +20,7 @@ export const AUTO_INFO: MethodInfo = {
   accepts: [],
   requires: [],
   iterative: false,
+  chooses: true,
 };
 
 export function isAuto({ methods }: Step): boolean {

@@ -122,7 +122,7 @@ export const measureSensitivity: Command = async (services, argument) => {
     : await pick(MEASURES, { title: 'Measure sensitivity' });
   if (!picked) return;
   const offers = (await services.engine.methods())
-    .filter(({ requires }) => requires.length === 0)
+    .filter(({ scope, requires }) => scope === 'layer' && requires.length === 0)
     .map((method) => ({ method }));
   const step = picked.request
     ? undefined

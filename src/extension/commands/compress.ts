@@ -1,6 +1,6 @@
 // The commands that add a step.
 import * as vscode from 'vscode';
-import { describeStep, formatCost } from '../../protocol/format';
+import { describeLayers, describeStep, formatCost } from '../../protocol/format';
 import type { Recipe, Step } from '../../protocol/recipe';
 import type { LayerState, MethodInfo } from '../../protocol/reports';
 import { setting } from '../engine';
@@ -64,15 +64,11 @@ async function addStep(
   const { title: verb, kinds } = FORMS[form];
   const methods = await services.engine.methods();
   const earlier = document.state.layers.filter(({ name }) => layers?.includes(name) ?? true);
-  const subject = !layers
-    ? 'the model'
-    : layers.length === 1
-      ? layers[0].replace(/\.weight$/, '')
-      : `${layers.length} layers`;
-  const offers = offersFor(
-    methods.filter(({ kind }) => kinds.includes(kind)),
-    earlier,
-  );
+  const subject = layers ? describeLayers({ layers }) : 'the model';
+  const listed = methods.filter(({ kind }) => kinds.includes(kind));
+  // For the whole model, having the method chosen is the best start. On a few layers, people try methods themselves.
+  if (!layers) listed.sort((a, b) => Number(b.chooses ?? false) - Number(a.chooses ?? false));
+  const offers = offersFor(listed, earlier);
   const asked = given ?? (await askStep(form, asText(`${verb} ${subject}`), offers, services.context.globalState));
   if (!asked) return;
   const first = methods.find(({ id }) => id === asked.methods[0]);

@@ -16,9 +16,6 @@ import { messageOf, showError } from '../messages';
 import { WebviewLink } from '../webview';
 import { methodsFor } from './curves';
 
-/** What each kind of budget starts with: a method that calibrates, and one that does not. */
-const FIRST_METHODS = { sparsity: ['sparsegpt', 'magnitude'], size: ['gptq', 'rtn'] };
-
 const panels = new Map<OpenDocument, vscode.WebviewPanel>();
 
 class BudgetPanel {
@@ -59,8 +56,15 @@ class BudgetPanel {
     this.follow();
   }
 
+  private offered(kind: BudgetChoices['kind']): MethodInfo[] {
+    return methodsFor(this.methods, kind === 'size' ? { bits: 4 } : { sparsity: 0.5 });
+  }
+
+  /** The first that uses H, or without data the first that reads the weights alone. */
   private firstMethod(kind: BudgetChoices['kind']): string {
-    return FIRST_METHODS[kind][Number(lacksData(this.document))];
+    const need = lacksData(this.document) ? 'weights' : 'gram';
+    const offered = this.offered(kind);
+    return (offered.find(({ needs }) => needs.at(-1) === need) ?? offered[0]).id;
   }
 
   private stepFor(budget: Budget): Step {
@@ -70,8 +74,7 @@ class BudgetPanel {
 
   private show(): void {
     const { choices, document } = this;
-    const offered = methodsFor(this.methods, choices.kind === 'size' ? { bits: 4 } : { sparsity: 0.5 });
-    const methods = Object.fromEntries(offered.map(({ id, title }) => [id, title]));
+    const methods = Object.fromEntries(this.offered(choices.kind).map(({ id, title }) => [id, title]));
     const tried = this.tried.map((entry) => ({ ...entry, present: entry.step === document.recipe.steps.at(-1) }));
     this.link.post({ type: 'budget', budget: { ...this.measured, choices, methods, tried } });
   }
