@@ -1,16 +1,14 @@
 // What the user is told. Messages quote names from files, which must stay text.
 import * as vscode from 'vscode';
-import { RequestCancelled, RequestFailed } from '../protocol/rpc';
+import { messageOf, RequestCancelled, RequestFailed } from '../protocol/rpc';
+
+export { messageOf };
 
 export const log = vscode.window.createOutputChannel('SparseLens', { log: true });
 
 /** Notifications turn [label](command:…) into a link, and labels turn $(name) into an icon. */
 export function asText(text: string): string {
   return text.replaceAll('](', ']\u200b(').replaceAll('$(', '$\u200b(');
-}
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
 }
 
 export function showWarnings(warnings: readonly string[]): void {

@@ -13,7 +13,7 @@ export interface Patterns {
 }
 
 /** What a prior mask adds to a pattern's logit: `exact` if it is the same, and `each` for every weight that both keep. */
-export interface Favour {
+interface Favour {
   readonly exact: number;
   readonly each: number;
 }

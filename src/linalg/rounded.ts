@@ -1,7 +1,7 @@
 // Products for work that can stand three significant digits in its factors (native/src/rounded.rs).
 import { addon } from './addon';
 import { addGramLower, multiplyInto, type Product } from './dense';
-import { type Matrix, zeros } from './matrix';
+import type { Matrix } from './matrix';
 
 const kernels = addon<{
   hasBfloat16(): boolean;
@@ -11,8 +11,6 @@ const kernels = addon<{
 
 /** With a shorter side, packing costs more than the faster product saves. */
 const LEAST_SIDE = 192;
-
-type Flips = Omit<Product, 'alpha'>;
 
 /** Whether this processor rounds a product with these sides. Others are computed in float32. */
 export function isRounded(...sides: number[]): boolean {
@@ -24,15 +22,15 @@ export function roughProductInto(
   c: Matrix,
   a: Matrix,
   b: Matrix,
-  { transposeA = false, transposeB = false, accumulate = false }: Flips & { accumulate?: boolean } = {},
+  {
+    transposeA = false,
+    transposeB = false,
+    accumulate = false,
+  }: Omit<Product, 'alpha'> & { accumulate?: boolean } = {},
 ): Matrix {
   if (!isRounded(a.rows, a.cols, b.rows, b.cols)) return multiplyInto(c, a, b, { transposeA, transposeB, accumulate });
   kernels().gemmRounded(c, a, b, transposeA, transposeB, accumulate);
   return c;
-}
-
-export function roughProduct(a: Matrix, b: Matrix, flips: Flips = {}): Matrix {
-  return roughProductInto(zeros(flips.transposeA ? a.cols : a.rows, flips.transposeB ? b.rows : b.cols), a, b, flips);
 }
 
 /** As `addGramLower`. It is the exact Gram matrix of the rounded x, so it stays positive semidefinite. */

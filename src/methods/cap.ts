@@ -5,11 +5,17 @@ import { addGramLower, mirrorLower } from '../linalg/dense';
 import { dot, maskInPlace, scaleInPlace } from '../linalg/elementwise';
 import { type Matrix, zeros } from '../linalg/matrix';
 import { assertFiniteGradients } from './fisher/collect';
-import { factorFlops, fisherCost, fisherOptions, gradientCountOf, rankingOption } from './fisher/options';
+import {
+  FISHER_PRUNER,
+  factorFlops,
+  fisherCost,
+  fisherOptions,
+  gradientCountOf,
+  rankingOption,
+} from './fisher/options';
 import { type Path, type Pruner, pruneByFisher } from './fisher/prune';
 import { blocksWithinLayers, type SparseLayer } from './fisher/segments';
 import { pruneStage, type Stage, withinMask } from './fisher/stage';
-import { HALF_SPARSE } from './method';
 import type { Pattern } from './pattern';
 import { sparseGptFactor, sparseGptSweep } from './sparsegpt';
 import { Statistics } from './statistics';
@@ -108,12 +114,11 @@ export function capPruner(options: CapOptions): Pruner {
 const STEP_FLOPS = 4e4;
 
 export const cap = defineModelMethod({
+  ...FISHER_PRUNER,
   id: 'cap',
   title: 'CAP',
   summary: 'Removes weights one at a time by their effect on the loss, minding their correlations. Uses gradients.',
-  kind: 'prune',
   patterns: ['unstructured', 'n:m'],
-  settings: { pattern: HALF_SPARSE },
   options: schema,
   paper: {
     gradients: 4096,
@@ -126,10 +131,6 @@ export const cap = defineModelMethod({
     batchSize: 1024,
     teacherShare: 0,
   },
-  accepts: ['mask'],
-  needs: () => 'weights',
-  runs: () => 'gradients',
-  produces: () => ['mask'],
   cost(size, request) {
     const { blockSize, ranking, fast } = request.options;
     const count = gradientCountOf(request.options, size.length);

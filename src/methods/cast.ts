@@ -3,14 +3,14 @@
 import * as z from 'zod';
 import { type AdamConstants, correctedStep } from '../linalg/adam';
 import { adamSStep, scaleSegmentsInto, splitSegmentGradient } from '../linalg/cast';
-import { columnMagnitudes, dot, maskInPlace } from '../linalg/elementwise';
+import { columnMagnitudes, maskInPlace } from '../linalg/elementwise';
 import { countDifferent } from '../linalg/masked';
 import { copyOf, type Matrix, zeros, zerosLike } from '../linalg/matrix';
 import { keepLargest } from '../linalg/select';
 import { patternOf, TWO_OF_FOUR } from './method';
 import type { Pattern } from './pattern';
 import { type Compressed, denseOf } from './result';
-import { batchAt, type Optimizer, train } from './training/loop';
+import { batchAt, jointNorm, type Optimizer, train } from './training/loop';
 import { defineModelMethod, type ModelJob } from './training/method';
 import type { TrainedLayer } from './training/model';
 import { adamW } from './training/optimizers';
@@ -146,7 +146,7 @@ async function typicalGradient({
     batch,
     settings,
   );
-  const norm = Math.sqrt(gradients.reduce((sum, gradient) => sum + dot(gradient, gradient), 0));
+  const norm = jointNorm(gradients);
   const stride = 2 * Math.floor(gradients.reduce((sum, { data }) => sum + data.length, 0) / 2e5) + 1;
   const sizes = gradients.flatMap(({ data }) =>
     Array.from({ length: Math.ceil(data.length / stride) }, (_, at) => Math.abs(data[at * stride])),

@@ -8,7 +8,7 @@ import { seedFor } from './training/loop';
 
 const EMBEDDING_DEVIATION = 0.1;
 
-export interface NetworkShape {
+interface NetworkShape {
   readonly features: number;
   readonly width: number;
   readonly patterns: number;

@@ -18,7 +18,7 @@ export interface GroupBatch extends NetworkInput {
   gather(whole: Matrix): Matrix;
 }
 
-export interface LayerFacts {
+interface LayerFacts {
   readonly weight: Matrix;
   /** d: the squared norm of each input, at any scale that the block's layers share. */
   readonly energies: Float64Array;

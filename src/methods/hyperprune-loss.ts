@@ -94,7 +94,7 @@ export function imitationLoss(
 }
 
 /** Groups of an earlier block, and the logits that the network gave them before the present block. */
-export interface Remembered {
+interface Remembered {
   readonly groups: GroupBatch;
   readonly logits: Matrix;
 }
@@ -123,7 +123,7 @@ export function outlierEnergy(layers: readonly LayerGroups[], weights: readonly 
   return layers.map(ofLayer).reduce((sum, energy) => sum + energy, 0);
 }
 
-export interface BlockStep {
+interface BlockStep {
   readonly layers: readonly LayerGroups[];
   /** The weights under their present hard masks. The rows that the step draws are written over. */
   readonly masked: readonly Matrix[];

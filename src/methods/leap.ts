@@ -15,7 +15,7 @@ import { type Matrix, zerosLike } from '../linalg/matrix';
 import { favourKeptInPlace, noiseMatrix } from '../linalg/noise';
 import { frozenResults, LEARNED_MASK, PRUNERS, shortRunRate, startOption, warnIfHardlyChanged } from './learned-mask';
 import { HALF_SPARSE, patternOf } from './method';
-import { shareOf } from './pattern';
+import { shareOf, sparsityIn } from './pattern';
 import { type Learner, seedFor, train } from './training/loop';
 import { defineModelMethod, type ModelJob } from './training/method';
 import { adamW } from './training/optimizers';
@@ -48,12 +48,6 @@ const options = z.object({
 
 type LeapJob = ModelJob<z.output<typeof options>>;
 
-function sparsityOf(job: LeapJob): number {
-  const pattern = patternOf(job);
-  if (pattern.kind !== 'unstructured') throw new Error('LEAP was given an N:M pattern.');
-  return pattern.sparsity;
-}
-
 const total = (values: readonly number[]): number => values.reduce((sum, value) => sum + value, 0);
 
 /** The layers that share each budget, and how many weights they hold. */
@@ -78,7 +72,7 @@ function penalty(
   const forces: GateForces[] = [];
   let value = -reward * total(norms);
   for (const { members, count } of budgetsOf(job)) {
-    const excess = total(members.map((at) => sums[at].open)) / count - (1 - sparsityOf(job));
+    const excess = total(members.map((at) => sums[at].open)) / count - (1 - sparsityIn(patternOf(job)));
     value += densityPenalty * Math.abs(excess);
     const push = (densityPenalty * Math.sign(excess)) / count;
     for (const at of members) forces[at] = { push, pull: norms[at] > 0 ? reward / norms[at] : 0 };
@@ -123,7 +117,7 @@ function masksOnBudget(job: LeapJob, logits: readonly Matrix[]): Uint8Array[] {
   return budgetsOf(job).flatMap(({ members, count }) =>
     keepHighest(
       members.map((at) => logits[at]),
-      shareOf(sparsityOf(job), count),
+      shareOf(sparsityIn(patternOf(job)), count),
     ),
   );
 }

@@ -10,7 +10,7 @@ import { alps } from './alps';
 import { blockError, MaskedAdapter, meanSparsityAt, ranksByError, resized } from './losa-rounds';
 import { noFactors } from './low-rank';
 import { HALF_SPARSE, type Method, patternOf } from './method';
-import type { Pattern } from './pattern';
+import { type Pattern, sparsityIn } from './pattern';
 import { type Compressed, keptCount } from './result';
 import { centredKernel, FEWEST_RMI_SAMPLES, redundancies, rmiKeptPerGroup, rmiSparsities } from './rmi';
 import { sparsegpt } from './sparsegpt';
@@ -56,9 +56,6 @@ const options = z.object({
 });
 
 type LosaJob = ModelJob<z.output<typeof options>>;
-
-const sparsityIn = (pattern: Pattern): number =>
-  pattern.kind === 'n:m' ? 1 - pattern.keep / pattern.of : pattern.sparsity;
 
 /** What is decided for each of `blocks`, those that hold the job's layers. */
 class Allocator {

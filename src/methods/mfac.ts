@@ -4,11 +4,10 @@
 // the place of its recursion. Its dynamic algorithm is the optimizer in training/mfac-optimizer.ts.
 import * as z from 'zod';
 import { obsRule, updateOption } from './fisher/obs';
-import { factorFlops, fisherCost, fisherOptions, gradientCountOf } from './fisher/options';
+import { FISHER_PRUNER, factorFlops, fisherCost, fisherOptions, gradientCountOf } from './fisher/options';
 import { type Path, type Pruner, pruneByFisher } from './fisher/prune';
 import { blocksOfSurvivors } from './fisher/segments';
 import { pruneStage } from './fisher/stage';
-import { HALF_SPARSE } from './method';
 import { defineModelMethod } from './training/method';
 
 const schema = z.object({
@@ -37,12 +36,11 @@ export function mfacPruner(options: z.output<typeof schema>): Pruner {
 }
 
 export const mfac = defineModelMethod({
+  ...FISHER_PRUNER,
   id: 'mfac',
   title: 'M-FAC',
   summary: 'Ranks the surviving weights of all layers by their effect on the loss, in stages. Uses gradients.',
-  kind: 'prune',
   patterns: ['unstructured'],
-  settings: { pattern: HALF_SPARSE },
   options: schema,
   paper: {
     gradients: 64,
@@ -58,10 +56,6 @@ export const mfac = defineModelMethod({
     window: 512,
     teacherShare: 0,
   },
-  accepts: ['mask'],
-  needs: () => 'weights',
-  runs: () => 'gradients',
-  produces: () => ['mask'],
   cost(size, request) {
     const flops = 3 * factorFlops(request.options.blockSize, gradientCountOf(request.options, size.length));
     return fisherCost(size, request, { flops, ranking: 'joint' });

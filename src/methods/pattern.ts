@@ -7,6 +7,11 @@ export type Pattern =
   | { readonly kind: 'unstructured'; readonly sparsity: number }
   | { readonly kind: 'n:m'; readonly keep: number; readonly of: number };
 
+/** The fraction that the pattern removes. */
+export function sparsityIn(pattern: Pattern): number {
+  return pattern.kind === 'n:m' ? 1 - pattern.keep / pattern.of : pattern.sparsity;
+}
+
 /** floor(fraction · count), unharmed by 0.29 · 100 being 28.999… in binary. */
 export function shareOf(fraction: number, count: number): number {
   return Math.floor(fraction * count * (1 + 1e-14));

@@ -40,7 +40,7 @@ function mostRedundantFirst(redundancy: readonly number[]): number[] {
   return [...redundancy.keys()].sort((a, b) => redundancy[b] - redundancy[a]);
 }
 
-export interface RmiSpread {
+interface RmiSpread {
   readonly delta?: number;
   /** The weights in each block, so that blocks of unequal size still meet the budget. */
   readonly sizes?: readonly number[];

@@ -4,11 +4,17 @@
 // the same matrix.
 import * as z from 'zod';
 import { obsRule, updateOption } from './fisher/obs';
-import { factorFlops, fisherCost, fisherOptions, gradientCountOf, rankingOption } from './fisher/options';
+import {
+  FISHER_PRUNER,
+  factorFlops,
+  fisherCost,
+  fisherOptions,
+  gradientCountOf,
+  rankingOption,
+} from './fisher/options';
 import { type Path, type Pruner, pruneByFisher } from './fisher/prune';
 import { blocksWithinLayers } from './fisher/segments';
 import { pruneStage } from './fisher/stage';
-import { HALF_SPARSE } from './method';
 import { defineModelMethod } from './training/method';
 import { constant } from './training/schedules';
 
@@ -42,12 +48,11 @@ export function woodFisherPruner(options: z.output<typeof schema>): Pruner {
 }
 
 export const woodfisher = defineModelMethod({
+  ...FISHER_PRUNER,
   id: 'woodfisher',
   title: 'WoodFisher',
   summary: "Removes the weights that the model's loss misses least, and corrects the others. Uses gradients.",
-  kind: 'prune',
   patterns: ['unstructured'],
-  settings: { pattern: HALF_SPARSE },
   options: schema,
   paper: {
     gradients: 240,
@@ -62,10 +67,6 @@ export const woodfisher = defineModelMethod({
     weightDecay: 1e-4,
     teacherShare: 0,
   },
-  accepts: ['mask'],
-  needs: () => 'weights',
-  runs: () => 'gradients',
-  produces: () => ['mask'],
   refuseModel: (_, { options }) =>
     options.taylor && options.labels !== 'data'
       ? "the model's own labels give no first-order term, so taylor needs labels=data"

@@ -20,7 +20,7 @@ export async function gradientOf(loss: Loss, output: Matrix, firstRow: number): 
   );
 }
 
-export function stackSignals(parts: readonly Signal[]): Signal {
+function stackSignals(parts: readonly Signal[]): Signal {
   return {
     inputs: parts[0].inputs.map((_, group) => stackRows(parts.map(({ inputs }) => inputs[group]))),
     outputGradient: stackRows(parts.map(({ outputGradient }) => outputGradient)),

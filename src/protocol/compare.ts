@@ -8,7 +8,7 @@ export interface Choice {
 }
 
 /** What the two models expected at one place, given the tokens before it. Each pair is [dense, compressed]. */
-export interface Prediction {
+interface Prediction {
   /** KL(dense ‖ compressed), in nats. */
   kl: number;
   /** Of the token that stands there. */
@@ -87,7 +87,7 @@ export const LAYER_VIEWS = [
 export type LayerView = (typeof LAYER_VIEWS)[number];
 
 /** Instead of the recipe's steps, a second checkpoint. With `calibrated`, its errors are those of the output. */
-export interface Against {
+interface Against {
   other?: string;
   calibrated?: boolean;
 }

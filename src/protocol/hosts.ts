@@ -13,7 +13,7 @@ export interface Host {
   readonly ended: Promise<RequestFailed>;
 }
 
-export type StartHost = (script: string, settings: EngineSettings, receive: (reply: ReplyMessage) => void) => Host;
+type StartHost = (script: string, settings: EngineSettings, receive: (reply: ReplyMessage) => void) => Host;
 
 /** What a child process is sent. It shares no memory, so the values of control cells travel as messages. */
 export type RelayMessage =

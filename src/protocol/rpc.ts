@@ -49,6 +49,10 @@ export class RequestFailed extends Error {
 
 export class RequestCancelled extends Error {}
 
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
 export interface CallOptions extends Pick<RequestMessage, 'control' | 'cluster'> {
   onEvent?(event: WorkEvent): void;
 }

@@ -4,7 +4,7 @@ import { setThreads } from '../../src/linalg/addon';
 import { mirrorLower, multiply, transpose } from '../../src/linalg/dense';
 import { divideBySpectrumInPlace } from '../../src/linalg/masked';
 import { copyOf, toFloat64, zeros } from '../../src/linalg/matrix';
-import { addRoughGramLower, isRounded, roughProduct, roughProductInto } from '../../src/linalg/rounded';
+import { addRoughGramLower, isRounded, roughProductInto } from '../../src/linalg/rounded';
 import { gaussian, maxDifference } from '../support/layers';
 
 afterEach(() => setThreads());
@@ -18,6 +18,7 @@ function bfloat16(x) {
 
 /** The factor as this processor's kernel sees it, in float64. */
 const seen = (a) => toFloat64(isRounded(a.rows, a.cols) ? { ...a, data: a.data.map(bfloat16) } : a);
+const roughProduct = (a, b) => roughProductInto(zeros(a.rows, b.cols), a, b);
 const side = fc.integer({ min: 192, max: 290 });
 const inner = fc.oneof(side, fc.integer({ min: 767, max: 771 }));
 

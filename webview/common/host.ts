@@ -1,7 +1,9 @@
 // The connection to the extension.
-import { RpcClient } from '../../src/protocol/rpc';
+import { messageOf, RpcClient } from '../../src/protocol/rpc';
 import type { ViewRequests } from '../../src/protocol/views';
 import type { FromWebview, ToWebview, WEBVIEW_COMMANDS } from '../../src/protocol/webview';
+
+export { messageOf };
 
 const vscode = acquireVsCodeApi<object>();
 
@@ -35,10 +37,6 @@ export function remembered<Choices extends object>(defaults: Choices): Choices {
       return Reflect.set(target, key, value);
     },
   });
-}
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
 }
 
 /** Runs one request at a time. One that is overtaken is never sent, or its answer is dropped. */

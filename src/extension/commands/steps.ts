@@ -1,5 +1,4 @@
 // The commands that change steps which are already in the log.
-
 import { describeStep } from '../../protocol/format';
 import type { Step } from '../../protocol/recipe';
 import { type Argument, type Command, documentOf, layersOf, type Services } from './context';

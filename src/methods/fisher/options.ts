@@ -1,6 +1,6 @@
-// The options and the cost that the Fisher pruners share.
+// The declaration, the options and the cost that the Fisher pruners share.
 import * as z from 'zod';
-import type { Cost, Request } from '../method';
+import { type Cost, HALF_SPARSE, type Request } from '../method';
 import type { JobSize } from '../training/method';
 import { loopOptions, teacherShareOption } from '../training/options';
 import { recoveryCost, recoveryOptions } from '../training/recovery';
@@ -8,6 +8,15 @@ import { FISHER_BYTES, PILOT_GRADIENTS, SWEEP_BYTES } from './collect';
 import { bytesPerCoordinate } from './segments';
 
 const USUAL_GRADIENTS = { text: 64, images: 512 };
+
+export const FISHER_PRUNER = {
+  kind: 'prune',
+  settings: { pattern: HALF_SPARSE },
+  accepts: ['mask'],
+  needs: () => 'weights' as const,
+  runs: () => 'gradients' as const,
+  produces: () => ['mask'] as const,
+} as const;
 
 export const rankingOption = z
   .enum(['joint', 'layer'])
@@ -55,7 +64,7 @@ export function gradientCountOf({ gradients }: FisherOptions, length?: number): 
   return gradients ?? (length ? USUAL_GRADIENTS.text : USUAL_GRADIENTS.images);
 }
 
-export interface Algebra {
+interface Algebra {
   /** For each weight and stage, in GEMM flops. */
   readonly flops: number;
   /** Of the Fisher matrix, for each weight. By default, the smaller of its two forms. */

@@ -3,7 +3,7 @@ import { partOf } from '../../base/monitor';
 import { countKept } from '../../linalg/elementwise';
 import { zerosLike } from '../../linalg/matrix';
 import { patternOf } from '../method';
-import type { Pattern } from '../pattern';
+import { type Pattern, sparsityIn } from '../pattern';
 import type { Compressed } from '../result';
 import { batchAt, seedFor } from '../training/loop';
 import type { ModelJob, Trained } from '../training/method';
@@ -97,10 +97,9 @@ export async function pruneByFisher(job: ModelJob<FisherOptions>, pruner: Pruner
     }));
   const total = (count: (kept: Uint8Array) => number): number => layers.reduce((sum, { kept }) => sum + count(kept), 0);
   const start = 1 - total(countKept) / total(({ length }) => length);
-  const end = target.kind === 'n:m' ? 1 - target.keep / target.of : target.sparsity;
 
   let [taken, reached] = [0, ''];
-  for (const [round, sparsities] of courseOf(pruner, start, end, options).entries()) {
+  for (const [round, sparsities] of courseOf(pruner, start, sparsityIn(target), options).entries()) {
     const whole = partOf(job.monitor, round / options.rounds, (round + 1) / options.rounds);
     const share = options.rounds > 1 ? 0.5 : 1;
     const patterns = new Map(

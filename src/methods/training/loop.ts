@@ -41,7 +41,7 @@ export interface Learner {
   afterStep?(step: TrainingStep): void;
 }
 
-export interface LoopSettings extends LoopOptions {
+interface LoopSettings extends LoopOptions {
   readonly learningRate: number;
   /** Constant if absent. */
   readonly schedule?: Schedule;
@@ -76,8 +76,12 @@ export function batchAt(samples: Batch, size: number, index: number, seed?: numb
   return order.slice((index % perEpoch) * size, ((index % perEpoch) + 1) * size);
 }
 
+export function jointNorm(gradients: readonly Matrix[]): number {
+  return Math.sqrt(gradients.reduce((sum, gradient) => sum + dot(gradient, gradient), 0));
+}
+
 function clipInPlace(gradients: readonly Matrix[], limit: number): void {
-  const norm = Math.sqrt(gradients.reduce((sum, gradient) => sum + dot(gradient, gradient), 0));
+  const norm = jointNorm(gradients);
   if (norm > limit) for (const gradient of gradients) scaleInPlace(gradient, limit / norm);
 }
 

@@ -63,7 +63,7 @@ export function batchSizeOf(asked: number | undefined, samples: number, length?:
   return Math.min(samples, asked ?? (length ? Math.ceil(USUAL_BATCH.tokens / length) : USUAL_BATCH.images));
 }
 
-export interface StepWork {
+interface StepWork {
   /** In forward passes: 1 for the loss alone, and 4 with gradients, since each block is computed again. */
   readonly passes: number;
   /** The time of a step's sweeps over a weight, in GEMM flops. Adam alone is about 150. */
