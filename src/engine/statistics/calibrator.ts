@@ -15,7 +15,7 @@ import { fingerprintOf } from '../open-models';
 import { samplesFor } from '../samples';
 import { States } from '../states';
 import { Stream } from '../stream';
-import { DENSE, type Handles, weightsOf } from '../weights';
+import { DENSE, type Handles, RoughHandles, weightsOf } from '../weights';
 import { KeptInputs } from './kept-inputs';
 import { type Aimed, gramBytesOf, type Input, type InputSize, type RunSize, type StatisticsSource } from './source';
 import { AimSum, CHUNK_TOKENS, GramSum } from './sums';
@@ -109,13 +109,14 @@ export class Calibrator implements StatisticsSource {
   }
 
   handleOf({ layers }: Input, results: Handles): Handle {
-    const { order } = this.places.get(layers[0].name) as Place;
+    const { order, block } = this.places.get(layers[0].name) as Place;
     return keyOf(
       'statistics',
       fingerprintOf(this.model),
       this.samples.fingerprint,
       order,
       this.upstream(results, 'order', order),
+      block >= this.roughFrom(results),
     );
   }
 
@@ -182,6 +183,7 @@ export class Calibrator implements StatisticsSource {
    * it they stay exact, and equal the dense model's statistics, whose keys they share.
    */
   private roughFrom(results: Handles): number {
+    if (!(results instanceof RoughHandles)) return Infinity;
     return [...results.keys()].reduce(
       (first, name) => Math.min(first, (this.places.get(name)?.block ?? -1) + 1),
       Infinity,
