@@ -1,4 +1,5 @@
 import { basename } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import * as vscode from 'vscode';
 import type { Curves } from '../protocol/plan';
 import type { Calibration, DataSource, Recipe, Step } from '../protocol/recipe';
@@ -153,7 +154,10 @@ export class CheckpointDocument implements vscode.CustomDocument {
     const applied = await done;
     const { layers, warnings, stopAfter, worse } = applied;
     if (this.revision !== before) throw new RequestCancelled();
-    const steps = (applied.steps ?? recipe.steps).map((step, index, { length }) =>
+    // Views know the steps that they added by identity, so those that `auto` left alone stay the same objects.
+    const own = (step: Step, index: number): Step =>
+      isDeepStrictEqual(step, recipe.steps[index]) ? recipe.steps[index] : step;
+    const steps = (applied.steps?.map(own) ?? recipe.steps).map((step, index, { length }) =>
       stopAfter && index === length - 1 ? { ...step, stopAfter } : step,
     );
     const after: Revision = { recipe: { ...recipe, steps }, layers };

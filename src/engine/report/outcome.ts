@@ -7,6 +7,7 @@ import { comparisonTitle, titleOf } from '../../protocol/format';
 import type { LayerState, ModelSummary, TensorSummary } from '../../protocol/reports';
 import type { LayerRef } from '../../protocol/views';
 import { applySteps } from '../apply';
+import { chooseSteps } from '../auto/choose';
 import { compareCheckpoints } from '../compare/checkpoints';
 import { summarize } from '../describe';
 import type { Subject } from '../evaluate';
@@ -46,9 +47,10 @@ export async function outcomeOf(
       comparison,
     };
   }
+  const chosen = (await chooseSteps(workspace, recipe.steps, monitor)) ?? recipe.steps;
   const { steps } = exported
-    ? planExport(workspace, recipe.steps, exported)
-    : planSteps(workspace.model, recipe.steps, workspace.source);
+    ? planExport(workspace, chosen, exported)
+    : planSteps(workspace.model, chosen, workspace.source);
   const { layers, results } = await applySteps(workspace, steps, monitor);
   const compressed = results.size > 0 ? { model: workspace.model, results } : undefined;
   return { title: titleOf(model.path), model, layers: byName(layers), steps, compressed };
