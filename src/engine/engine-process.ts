@@ -1,4 +1,5 @@
 // The main thread of the engine's child process. It only relays, so it hears Cancel while the engine's thread computes.
+import { constants, getPriority, setPriority } from 'node:os';
 import { type Host, type RelayMessage, startThread } from '../protocol/hosts';
 import { CONTROL, type ReplyMessage } from '../protocol/rpc';
 
@@ -21,6 +22,8 @@ function close(): void {
 
 process.on('message', (message: RelayMessage) => {
   if (message.type === 'start') {
+    // On Linux this is of one thread, and those that it starts.
+    if (message.settings.background) setPriority(Math.max(getPriority(), constants.priority.PRIORITY_BELOW_NORMAL));
     thread = startThread(message.script, message.settings, pass);
     void thread.ended.then((failure) => {
       if (!closing) console.error(failure.message);

@@ -41,7 +41,7 @@ export class Solver {
   ) {
     const script = context.asAbsolutePath('dist/solver-worker.js');
     this.thread = new WorkerClient(script, () => settings);
-    this.child = new WorkerClient(script, () => settings, 'process');
+    this.child = new WorkerClient(script, () => ({ ...settings, background: true }), 'process');
   }
 
   get busy(): boolean {

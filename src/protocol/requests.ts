@@ -25,6 +25,8 @@ export interface EngineSettings {
   /** By default, three quarters of the machine's memory. */
   maxMemoryBytes?: number;
   threads?: number;
+  /** For a child process: it gives way to other work, such as the editor and its tiles. */
+  background?: boolean;
   /** The ONNX Runtime execution provider that runs models. Solvers always run on the CPU. */
   provider?: (typeof PROVIDERS)[number];
 }
