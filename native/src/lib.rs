@@ -3,9 +3,11 @@
 //! A kernel takes `In` and `Out` arguments, asserts their shapes, and does its work inside
 //! `runtime::parallel`. `#[napi(catch_unwind)]` turns a failed assertion into an exception.
 
+pub mod activations;
 pub mod adam;
 pub mod args;
 pub mod armor;
+pub mod attention;
 pub mod cast;
 pub mod codec;
 pub mod compact;

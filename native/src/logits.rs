@@ -35,9 +35,8 @@ fn sum_over(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f64 {
     sums.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| f64::from(term(*a, *b))).sum::<f64>()
 }
 
-/// The largest logit, and Σ exp(logit − largest).
 #[inline(always)]
-fn partition(row: &[f32]) -> (f32, f64) {
+pub fn largest(row: &[f32]) -> f32 {
     let (chunks, rest) = row.as_chunks::<LANES>();
     let mut tops = [f32::NEG_INFINITY; LANES];
     for chunk in chunks {
@@ -45,7 +44,13 @@ fn partition(row: &[f32]) -> (f32, f64) {
             tops[lane] = if chunk[lane] > tops[lane] { chunk[lane] } else { tops[lane] };
         }
     }
-    let top = tops.iter().chain(rest).fold(f32::NEG_INFINITY, |top, x| top.max(*x));
+    tops.iter().chain(rest).fold(f32::NEG_INFINITY, |top, x| if *x > top { *x } else { top })
+}
+
+/// The largest logit, and Σ exp(logit − largest).
+#[inline(always)]
+fn partition(row: &[f32]) -> (f32, f64) {
+    let top = largest(row);
     (
         top,
         sum_over(

@@ -1,7 +1,8 @@
-// The two other ways through a transformer, tap by tap and token by token, against the plain one.
+// The other ways through a transformer against the plain one: tap by tap, on ONNX Runtime, and token by token.
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { chooseProvider, runsOnCpu } from '../../src/graph/provider';
 import { stackRows } from '../../src/linalg/matrix';
 import { root } from '../support/needs';
 import { forward, OUTPUT_TOLERANCE, readExpected, relativeError, withModel } from '../support/networks';
@@ -36,6 +37,23 @@ describe.each(readdirSync(golden))('%s', (name) => {
       expect(relativeError(last.state.stream.data, whole.state.stream.data)).toBeLessThan(OUTPUT_TOLERANCE);
       const layers = taps.flatMap((tap) => tap.layers);
       expect(read.filter((tensor) => layers.includes(tensor)).sort()).toEqual(layers.toSorted());
+    }),
+  );
+
+  test(
+    'gives the same block on ONNX Runtime, as for another provider',
+    using(async (model) => {
+      const network = model.network();
+      const entering = await network.embed(batch, model.readMatrix);
+      const run = () => network.runBlock(0, entering, model.readMatrix, { taps: ['down'], advance: true });
+      const expected = await run();
+      chooseProvider('absent');
+      const { state, tapped } = await run();
+      // Only a session notices that the provider is absent.
+      expect(runsOnCpu()).toBe(true);
+      expect(relativeError(state.stream.data, expected.state.stream.data)).toBeLessThan(OUTPUT_TOLERANCE);
+      const [ours, plain] = [tapped, expected.tapped].map((taps) => taps.get('down').inputs[0].data);
+      expect(relativeError(ours, plain)).toBeLessThan(OUTPUT_TOLERANCE);
     }),
   );
 

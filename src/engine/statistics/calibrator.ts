@@ -226,8 +226,7 @@ export class Calibrator implements StatisticsSource {
       rough: stage >= roughFrom,
     };
     const entering = stream.underway ?? stream.states;
-    stream.underway =
-      after === 'underway' && request.rough ? (stream.underway ?? new States(this.cache.folder)) : undefined;
+    stream.underway = after === 'underway' ? (stream.underway ?? new States(this.cache.folder)) : undefined;
     for (const [index, state] of entering.entries()) {
       monitor.progress(approach + ((1 - approach) * index) / stream.states.length);
       const output = await this.model.network().runBlock(stage, state, weights, request);

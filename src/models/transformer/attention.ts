@@ -1,4 +1,6 @@
 import type { Value } from '../../graph/graph';
+import type { Angles } from '../../linalg/forward';
+import { zeros } from '../../linalg/matrix';
 import type { LayerBuilder } from './layers';
 import type { Attention, Rotary, Spec } from './spec';
 
@@ -21,21 +23,31 @@ interface RotaryTables {
   readonly partner: Float32Array;
 }
 
-export function rotaryTables(model: Spec, { frequencies, gain }: Rotary, length: number): RotaryTables {
+export function anglesOf({ frequencies, gain }: Rotary, length: number): Angles {
+  const [cos, sin] = [zeros(length, frequencies.length), zeros(length, frequencies.length)];
+  for (let at = 0; at < cos.data.length; at++) {
+    const angle = Math.floor(at / cos.cols) * frequencies[at % cos.cols];
+    [cos.data[at], sin.data[at]] = [gain * Math.cos(angle), gain * Math.sin(angle)];
+  }
+  return { cos, sin };
+}
+
+export function rotaryTables(model: Spec, rotary: Rotary, length: number): RotaryTables {
   const { headSize, interleavedRotary } = model;
+  const [angles, pairs] = [anglesOf(rotary, length), rotary.frequencies.length];
   const cos = new Float32Array(length * headSize).fill(1);
   const sin = new Float32Array(length * headSize);
   // One product serves both row orders and a partial rotation.
   const partner = new Float32Array(headSize * headSize);
-  frequencies.forEach((frequency, pair) => {
-    const [a, b] = interleavedRotary ? [2 * pair, 2 * pair + 1] : [pair, pair + frequencies.length];
+  for (let pair = 0; pair < pairs; pair++) {
+    const [a, b] = interleavedRotary ? [2 * pair, 2 * pair + 1] : [pair, pair + pairs];
     partner[b * headSize + a] = -1;
     partner[a * headSize + b] = 1;
     for (let position = 0, row = 0; position < length; position++, row += headSize) {
-      cos[row + a] = cos[row + b] = gain * Math.cos(position * frequency);
-      sin[row + a] = sin[row + b] = gain * Math.sin(position * frequency);
+      cos[row + a] = cos[row + b] = angles.cos.data[position * pairs + pair];
+      sin[row + a] = sin[row + b] = angles.sin.data[position * pairs + pair];
     }
-  });
+  }
   return { cos, sin, partner };
 }
 

@@ -32,30 +32,25 @@ function project(g: LayerBuilder, x: Value): Projected {
     return [g.linear('q', x, queries, width), g.linear('k', x, keys, width), g.linear('v', x, keys, width)];
   }
   const fused = g.linear('qkv', x, queries + 2 * keys, width);
-  const [rows, first, size] = qkvByHead
-    ? [g.reshape(fused, [-1, 3 * headSize]), headSize, headSize]
-    : [fused, queries, keys];
-  return [
-    g.slice(rows, 1, 0, first),
-    g.slice(rows, 1, first, first + size),
-    g.slice(rows, 1, first + size, first + 2 * size),
-  ];
+  const [first, size] = qkvByHead ? [headSize, headSize] : [queries, keys];
+  const part = (start: number, end: number): Value => g.part(fused, first + 2 * size, start, end);
+  return [part(0, first), part(first, first + size), part(first + size, first + 2 * size)];
 }
 
 function expand(g: LayerBuilder, x: Value): Value {
   const { width, feedForward } = g.model;
   if (g.model.has('gateUp')) {
     const fused = g.linear('gateUp', x, 2 * feedForward, width);
-    return g.mul(g.activate(g.slice(fused, 1, 0, feedForward)), g.slice(fused, 1, feedForward, 2 * feedForward));
+    const [gate, up] = [0, feedForward].map((start) => g.part(fused, 2 * feedForward, start, start + feedForward));
+    return g.activate(gate, up);
   }
   const up = g.linear('up', x, feedForward, width);
-  return g.model.has('gate') ? g.mul(g.activate(g.linear('gate', x, feedForward, width)), up) : g.activate(up);
+  return g.model.has('gate') ? g.activate(g.linear('gate', x, feedForward, width), up) : g.activate(up);
 }
 
-/** One block on windows of `length` tokens. Its outputs are the next stream, the taps and their residuals. */
-export function blockGraph(model: Transformer, attention: Attention, length: number, attendBy = attend): Graph {
-  const { width, feedForward, heads, headSize, normAfterSum, parallel } = model;
-  const g = new LayerBuilder(model);
+/** The outputs are the next stream, the taps and their residuals. */
+export function writeBlock(g: LayerBuilder, attendTo: (projected: Projected) => Value): void {
+  const { width, feedForward, heads, headSize, normAfterSum, parallel } = g.model;
   const before = (norm: Part, x: Value): Value => (normAfterSum ? x : g.norm(norm, x));
   const after = (norm: Part, x: Value): Value => (normAfterSum ? g.norm(norm, x) : x);
   const tap = (id: string, x: Value, residual?: Value): Value => {
@@ -66,12 +61,18 @@ export function blockGraph(model: Transformer, attention: Attention, length: num
 
   const stream = g.input(STREAM, [null, width]);
   const projected = project(g, tap('qkv', before('attentionNorm', stream)));
-  const attended = tap('o', attendBy(g, projected, attention, length), stream);
+  const attended = tap('o', attendTo(projected), stream);
   const mixed = g.norm('attentionOutputNorm', g.linear('o', attended, width, heads * headSize));
   const middle = after('attentionNorm', g.add(stream, mixed));
 
   const expanded = expand(g, tap('up', before('feedForwardNorm', parallel ? stream : middle)));
   const reduced = g.linear('down', tap('down', expanded, middle), width, feedForward);
   g.output(RESULT, after('feedForwardNorm', g.add(middle, g.norm('feedForwardOutputNorm', reduced))));
+}
+
+/** One block on windows of `length` tokens. */
+export function blockGraph(model: Transformer, attention: Attention, length: number, attendBy = attend): Graph {
+  const g = new LayerBuilder(model);
+  writeBlock(g, (projected) => attendBy(g, projected, attention, length));
   return g;
 }

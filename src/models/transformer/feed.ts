@@ -4,7 +4,7 @@ import type { Matrix } from '../../linalg/matrix';
 import type { Weights } from '../network';
 import type { Slot, Transformer } from './spec';
 
-export function asTensor({ rows, cols, data }: Matrix, dims = [rows, cols]): Tensor {
+export function asTensor({ rows, cols, data }: Matrix, dims: readonly number[] = [rows, cols]): Tensor {
   return { type: 'float32', dims, data };
 }
 

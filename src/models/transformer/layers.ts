@@ -16,30 +16,42 @@ export class LayerBuilder extends GraphBuilder {
     return this.input(slot, dims);
   }
 
+  protected linearWeights(part: Part, rows: number | null, cols: number): Value[] {
+    const weight = this.weight(`${part}.weight`, rows, cols);
+    return this.model.biased.includes(part) ? [weight, this.weight(`${part}.bias`, rows)] : [weight];
+  }
+
+  protected normWeights(part: Part, size: number): Value[] {
+    const weight = this.weight(`${part}.weight`, size);
+    return this.model.norm === 'layer' ? [weight, this.weight(`${part}.bias`, size)] : [weight];
+  }
+
   /** [tokens, cols] to [tokens, rows]. */
   linear(part: Part, x: Value, rows: number | null, cols: number): Value {
-    const weight = this.weight(`${part}.weight`, rows, cols);
-    const bias = this.model.biased.includes(part) ? [this.weight(`${part}.bias`, rows)] : [];
-    return this.op('Gemm', [x, weight, ...bias], { transB: 1 });
+    return this.op('Gemm', [x, ...this.linearWeights(part, rows, cols)], { transB: 1 });
+  }
+
+  /** Of each run of `period` values, those from `start` to `end` (exclusive). */
+  part(x: Value, period: number, start: number, end: number): Value {
+    return this.slice(this.reshape(x, [-1, period]), 1, start, end);
   }
 
   /** Normalizes the last axis, if the model has this norm. */
   norm(part: Part, x: Value, size = this.model.width): Value {
-    const { norm, epsilon, normPlusOne } = this.model;
+    const { epsilon, normPlusOne } = this.model;
     if (!this.model.has(part)) return x;
-    const weight = this.weight(`${part}.weight`, size);
+    const [weight, bias] = this.normWeights(part, size);
     const gain = normPlusOne ? this.add(weight, this.scalar(1)) : weight;
-    if (norm === 'layer') {
-      const bias = this.weight(`${part}.bias`, size);
-      return this.op('LayerNormalization', [x, gain, bias], { epsilon: { real: epsilon } });
-    }
+    if (bias) return this.op('LayerNormalization', [x, gain, bias], { epsilon: { real: epsilon } });
     // ONNX Runtime fuses exactly this sequence into one kernel.
     const meanSquare = this.op('ReduceMean', [this.op('Pow', [x, this.scalar(2)]), this.integers([-1])]);
     const root = this.op('Sqrt', [this.add(meanSquare, this.scalar(epsilon))]);
     return this.mul(this.op('Div', [x, root]), gain);
   }
 
-  activate(x: Value): Value {
+  /** activation(x) · factor. */
+  activate(x: Value, factor?: Value): Value {
+    if (factor) return this.mul(this.activate(x), factor);
     switch (this.model.activation) {
       case 'relu':
         return this.op('Relu', [x]);

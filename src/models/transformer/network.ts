@@ -1,10 +1,11 @@
+import { setImmediate } from 'node:timers/promises';
 import { InputError } from '../../base/errors';
-import { memoized } from '../../base/memoized';
+import { entryOf, memoized } from '../../base/memoized';
 import { type InputSpec, type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
-import { prune, type Value } from '../../graph/graph';
-import { Piecewise, type PiecewiseResult, type PiecewiseRun } from '../../graph/piecewise';
+import { type Graph, prune, type Value } from '../../graph/graph';
+import { type KernelGraph, type KernelResult, KernelRunner, type Matrices } from '../../graph/kernel-runner';
 import { runsOnCpu } from '../../graph/provider';
-import { SessionCache } from '../../graph/session-cache';
+import { type GraphRun, SessionCache } from '../../graph/session-cache';
 import { type Matrix, rowsOf, stackRows, submatrix } from '../../linalg/matrix';
 import type {
   Backward,
@@ -26,8 +27,9 @@ import { entryGraph, exitGraph, imageTokens } from './ends';
 import { asMatrix, asTensor, slotFeed } from './feed';
 import { logitsInParts } from './head-parts';
 import { transformerHorizon } from './horizon';
+import { blockKernels } from './kernels';
 import { RESULT, STREAM } from './layers';
-import type { Transformer } from './spec';
+import type { Slot, Transformer } from './spec';
 import { Stages } from './stages';
 
 const IMAGE_INPUT = 'pixel_values';
@@ -35,12 +37,17 @@ const BATCH_BYTES = 64 * 2 ** 20;
 const SLICE_BYTES = 64 * 2 ** 20;
 // A product repacks the whole head, which fewer rows would not pay for.
 const LEAST_SLICE_ROWS = 128;
+/** A run whose lengths keep changing must not pile up their rotary tables. */
+const MOST_KERNEL_GRAPHS = 32;
 
-interface Stage extends Pick<PiecewiseRun, 'key' | 'graph' | 'bytes'> {
+interface Stage extends Pick<GraphRun, 'key' | 'bytes'> {
+  graph(): Graph;
   readonly block?: number;
   readonly outputs?: readonly Value[];
-  /** Whether to run it in pieces, with rough products. */
-  readonly rough?: boolean;
+}
+
+function mapped<From, To>(values: Readonly<Record<string, From>>, convert: (value: From) => To): Record<string, To> {
+  return Object.fromEntries(Object.entries(values).map(([name, value]) => [name, convert(value)]));
 }
 
 function inputOf(model: Transformer): InputSpec {
@@ -57,7 +64,8 @@ export class TransformerNetwork implements Network {
   readonly blocks: readonly Block[];
   readonly decoder: Network['decoder'];
   private readonly sessions = new SessionCache();
-  private readonly piecewise = new Piecewise(this.sessions);
+  private readonly runner = new KernelRunner();
+  private readonly kernelGraphs = new Map<string, KernelGraph>();
   private readonly stages: Stages;
   /** About what one token of a batch takes at a block's peak. */
   private readonly tokenBytes: number;
@@ -87,8 +95,8 @@ export class TransformerNetwork implements Network {
       graph: () => entryGraph(this.model, length),
       bytes: 6 * entering.data.byteLength,
     };
-    const stream = (await this.run(stage, { [STREAM]: entering }, weights)).outputs[RESULT];
-    return { [STREAM]: { ...stream, dims: [fed.dims[0], length, width] } };
+    const { [RESULT]: stream } = await this.inSession(stage, entering, weights);
+    return { [STREAM]: asTensor(stream, [fed.dims[0], length, width]) };
   }
 
   /** What the graph before the first block takes: the images, or the tokens' rows of the embedding table. */
@@ -100,9 +108,6 @@ export class TransformerNetwork implements Network {
   }
 
   async runBlock(block: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput> {
-    const { dims } = state[STREAM];
-    const stream = asMatrix(state[STREAM]);
-    const attention = this.model.attention(block, dims[1]);
     const taps = this.blocks[block].taps.filter(({ id }) => request.taps.includes(id));
     const outputs = [
       ...taps.map(({ id }) => id),
@@ -110,22 +115,14 @@ export class TransformerNetwork implements Network {
       ...(request.advance ? [RESULT] : []),
     ];
     if (outputs.length === 0) return { tapped: new Map() };
-    const stage = {
-      key: JSON.stringify([attention, dims[1]]),
-      graph: () => blockGraph(this.model, attention, dims[1]),
-      block,
-      outputs,
-      bytes: stream.rows * this.tokenBytes,
-      rough: request.rough,
-    };
-    const { outputs: results, frontier } = await this.run(stage, { ...state, [STREAM]: asTensor(stream) }, weights);
-    const tapped = taps.map(({ id }): [string, Tapped] => {
-      const residual = results[residualOutput(id)];
-      return [id, { inputs: [asMatrix(results[id])], residual: residual && asMatrix(residual) }];
-    });
+    const { outputs: results, frontier } = await this.blockOutputs(block, state, weights, outputs, request.rough);
+    const tapped = taps.map(({ id }): [string, Tapped] => [
+      id,
+      { inputs: [results[id]], residual: results[residualOutput(id)] },
+    ]);
     return {
-      state: request.advance ? { [STREAM]: { ...results[RESULT], dims } } : undefined,
-      underway: { ...frontier, [STREAM]: state[STREAM] },
+      state: request.advance ? { [STREAM]: asTensor(results[RESULT], state[STREAM].dims) } : undefined,
+      underway: { ...mapped(frontier, asTensor), [STREAM]: state[STREAM] },
       tapped: new Map(tapped),
     };
   }
@@ -151,7 +148,7 @@ export class TransformerNetwork implements Network {
     for (let start = 0; start < rows.rows; start += step) {
       const slice = rowsOf(rows, start, Math.min(start + step, rows.rows));
       const logitsOf = async (given: Weights): Promise<Matrix> =>
-        asMatrix((await this.run(stage, { [STREAM]: asTensor(slice) }, given)).outputs[RESULT]);
+        (await this.inSession(stage, asTensor(slice), given))[RESULT];
       yield await (head
         ? logitsInParts(slice.rows, head, (part, first) => logitsOf(this.withHeadRows(heldWeights, part, first)))
         : logitsOf(heldWeights));
@@ -172,6 +169,7 @@ export class TransformerNetwork implements Network {
   }
 
   async release(): Promise<void> {
+    this.runner.release();
     await Promise.all([this.sessions.release(), this.stages.sessions.release()]);
   }
 
@@ -210,12 +208,35 @@ export class TransformerNetwork implements Network {
     );
   }
 
-  private async run(stage: Stage, known: Tensors, weights: Weights): Promise<PiecewiseResult> {
+  /** On the CPU a block runs on the addon's kernels, and with another provider on ONNX Runtime. */
+  private async blockOutputs(
+    block: number,
+    state: Tensors,
+    weights: Weights,
+    outputs: readonly Value[],
+    rough?: boolean,
+  ): Promise<KernelResult> {
+    const { model } = this;
+    const [known, length] = [mapped(state, asMatrix), state[STREAM].dims[1]];
+    const attention = model.attention(block, length);
+    const key = JSON.stringify([attention, length]);
+    if (runsOnCpu()) {
+      // Timers and sockets, such as a cluster's, get a turn between two batches.
+      await setImmediate();
+      const graph = entryOf(this.kernelGraphs, key, () => blockKernels(model, attention, length), MOST_KERNEL_GRAPHS);
+      const weight = (slot: Value): Matrix => weights(model.nameOf(slot as Slot, block));
+      return this.runner.run(graph, { known, outputs, weight, rough });
+    }
+    const graph = (): Graph => blockGraph(model, attention, length);
+    const stage = { key, graph, block, outputs, bytes: known[STREAM].rows * this.tokenBytes };
+    return { outputs: await this.inSession(stage, asTensor(known[STREAM]), weights), frontier: {} };
+  }
+
+  private async inSession(stage: Stage, entering: Tensor, weights: Weights): Promise<Matrices> {
     const { key, graph, block, bytes, outputs = [RESULT] } = stage;
     const weight = slotFeed(this.model, weights, block);
-    const feed = (input: string, rank: number): Tensor => (input === STREAM ? known[STREAM] : weight(input, rank));
-    if (stage.rough && runsOnCpu()) return this.piecewise.run({ ...stage, known, outputs, feed });
-    const whole = { key: `${key} ${outputs}`, graph: () => prune(graph(), outputs), bytes, feed };
-    return { outputs: await this.sessions.run(whole), frontier: {} };
+    const feed = (input: string, rank: number): Tensor => (input === STREAM ? entering : weight(input, rank));
+    const run = { key: `${key} ${outputs}`, graph: () => prune(graph(), outputs), bytes, feed };
+    return mapped(await this.sessions.run(run), asMatrix);
   }
 }

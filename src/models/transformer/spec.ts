@@ -1,4 +1,5 @@
 // One description covers every transformer that we run. A family fills it in from a checkpoint's configuration.
+import type { Activation } from '../../linalg/forward';
 import type { Network } from '../network';
 
 /** The linear layers of a block. Each is also a Role. */
@@ -32,7 +33,7 @@ export type Part =
 
 export type Slot = `${Part}.${'weight' | 'bias'}`;
 
-export type Activation = 'silu' | 'relu' | 'gelu' | 'geluTanh' | 'geluSigmoid';
+export type { Activation };
 
 export interface Rotary {
   /** Radians per position, for each rotated pair of a head's dimensions. */

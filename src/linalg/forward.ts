@@ -1,0 +1,76 @@
+// The steps of a transformer's block between its products (native/src/activations.rs and attention.rs).
+import { addon } from './addon';
+import type { Matrix } from './matrix';
+
+const kernels = addon<{
+  normalize(out: Matrix, x: Matrix, gain: Matrix, bias: Matrix | undefined, epsilon: number, gainShift: number): void;
+  activate(x: Matrix, factor: Matrix | undefined, kind: number): void;
+  rotateHeads(x: Matrix, cos: Matrix, sin: Matrix, headSize: number, interleaved: boolean): void;
+  attend(
+    out: Matrix,
+    q: Matrix,
+    k: Matrix,
+    v: Matrix,
+    headSize: number,
+    length: number,
+    sight: number | undefined,
+    scale: number,
+  ): void;
+}>;
+
+/** In the kernel's order. */
+export const ACTIVATIONS = ['relu', 'silu', 'gelu', 'geluTanh', 'geluSigmoid'] as const;
+
+export type Activation = (typeof ACTIVATIONS)[number];
+
+export interface Norm {
+  readonly gain: Matrix;
+  /** With it the norm is a layer norm, and without it an RMS norm. */
+  readonly bias?: Matrix;
+  readonly epsilon: number;
+  /** Added to each gain. */
+  readonly gainShift: number;
+}
+
+/** Normalizes each run of as many values as the gain has. */
+export function normalizeInto(out: Matrix, x: Matrix, { gain, bias, epsilon, gainShift }: Norm): Matrix {
+  kernels().normalize(out, x, gain, bias, epsilon, gainShift);
+  return out;
+}
+
+/** x = activation(x) · factor. */
+export function activateInPlace(x: Matrix, activation: Activation, factor?: Matrix): Matrix {
+  kernels().activate(x, factor, ACTIVATIONS.indexOf(activation));
+  return x;
+}
+
+/** Each is [length, pairs]. */
+export interface Angles {
+  readonly cos: Matrix;
+  readonly sin: Matrix;
+}
+
+/** Turns pairs of each head's first dimensions: neighbours if `interleaved`, else as many apart as there are pairs. */
+export function rotateInPlace(x: Matrix, { cos, sin }: Angles, headSize: number, interleaved: boolean): Matrix {
+  kernels().rotateHeads(x, cos, sin, headSize, interleaved);
+  return x;
+}
+
+export interface Attending {
+  readonly headSize: number;
+  /** The tokens of each window. */
+  readonly length: number;
+  /** How many tokens one sees, the last being itself. Without it, each sees its whole window. */
+  readonly sight?: number;
+  readonly scale: number;
+}
+
+/** softmax(scale · q kᵀ) v for each head and window. k and v may have fewer heads than q. */
+export function attendInto(
+  out: Matrix,
+  [q, k, v]: readonly Matrix[],
+  { headSize, length, sight, scale }: Attending,
+): Matrix {
+  kernels().attend(out, q, k, v, headSize, length, sight, scale);
+  return out;
+}
