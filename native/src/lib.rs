@@ -19,6 +19,8 @@ pub mod greedy_pick;
 pub mod grid;
 pub mod groups;
 pub mod linalg;
+#[cfg(target_arch = "x86_64")]
+pub mod linear_panels;
 pub mod logits;
 pub mod low_rank;
 pub mod masked;

@@ -57,6 +57,19 @@ fn cholesky<T: Element + Real>(a: &mut Out<T>) -> Option<u32> {
     None
 }
 
+/// y = x Wᵀ, or y += that. For a batch of tokens on AVX-512, our own kernel shares the work out better than faer's.
+#[napi(catch_unwind)]
+pub fn linear(mut y: Out<f32>, x: In<f32>, weight: In<f32>, accumulate: bool) {
+    assert!(weight.cols == x.cols && y.shape() == (x.rows, weight.rows), "the factors do not multiply");
+    #[cfg(target_arch = "x86_64")]
+    if matches!(crate::runtime::simd().0, pulp::Arch::V4(_)) && x.rows >= 64 && !weight.is_empty() {
+        // SAFETY: pulp has found AVX-512.
+        return parallel(|| unsafe { crate::linear_panels::multiply(y.view_mut(), &x, &weight, x.cols, accumulate) });
+    }
+    let vectors = x.rows.min(weight.rows);
+    parallel(|| f32::gemm(y.view_mut(), x.view(), weight.view().transpose(), 1.0, accumulate, threads_for(vectors)));
+}
+
 macro_rules! export {
     ($t:ty, $gemm:ident, $gram:ident, $mirror:ident, $transpose:ident, $cholesky:ident, $invert:ident,
      $inverse:ident, $solve:ident, $eigen:ident, $orthonormal:ident) => {

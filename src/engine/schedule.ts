@@ -1,6 +1,6 @@
 // Lays out a step as passes over the model. Every statistic and result is named by a hash of its causes, which
 // takes no work, so whatever an earlier or interrupted run has cached is simply skipped.
-import { aimingLink, type Chain } from '../methods/chain';
+import type { Chain } from '../methods/chain';
 import type { ModelTensor } from '../models/model';
 import type { Handle } from '../protocol/reports';
 import { keyOf } from './cache';
@@ -10,7 +10,7 @@ import type { PlannedStep } from './plan';
 import { flopsOf } from './solve';
 import { sweepFlopsOf } from './statistics/output-grams';
 import type { Input } from './statistics/source';
-import { DENSE, type Handles, RoughHandles } from './weights';
+import { DENSE, type Handles } from './weights';
 import type { Workspace } from './workspace';
 
 export interface LayerJob {
@@ -84,7 +84,7 @@ export function scheduleStep(
     { upstream: DENSE, parts: [{ jobs: layers.filter((layer) => !reached.has(layer)).map((layer) => jobFor(layer)) }] },
   ];
   for (const together of mode === 'layers' ? inputs.map((input) => [input]) : byStage(inputs)) {
-    const upstream = mode === 'dense' ? DENSE : new (aimingLink(shared) ? RoughHandles : Map)(results);
+    const upstream = mode === 'dense' ? DENSE : new Map(results);
     const parts = together.map((input) => {
       const statistics = source.handleOf(input, upstream);
       onScheduled?.(statistics, input, upstream);

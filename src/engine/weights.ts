@@ -16,9 +16,6 @@ export type Handles = ReadonlyMap<string, Handle>;
 /** What stands in for dense weights: stored results, or matrices that are only being tried. */
 export type Replacements = ReadonlyMap<string, Handle | Matrix>;
 
-/** Results behind which the model may be run with bfloat16 products, as in a step that aims at the dense output. */
-export class RoughHandles extends Map<string, Handle> {}
-
 export const DENSE: Handles = new Map();
 
 export function readWeight(model: Pick<Model, 'readMatrix'>, name: string, start?: number, end?: number): Matrix {

@@ -34,6 +34,8 @@ export interface KernelResult {
   readonly outputs: Matrices;
   /** The values from which a later run can compute the remainder of the graph. */
   readonly frontier: Matrices;
+  /** Lets later runs write over what this one has computed, but for the outputs that are `kept`. Call it once. */
+  release(kept?: readonly Value[]): void;
 }
 
 /** `values` and all that they are computed from, not looking past `known`. */
@@ -64,16 +66,17 @@ function planOf({ nodes: all, kernels }: KernelGraph, { known, outputs }: Kernel
 }
 
 export class KernelRunner {
-  /** By length. Fresh memory costs a page fault for each 1,024 values, so arrays that no caller has seen are kept. */
-  private spare = new Map<number, Float32Array[]>();
+  /** By length. Fresh memory costs a page fault for each 1,024 values, so spent arrays are kept for the next run. */
+  private readonly spare = new Map<number, Float32Array[]>();
 
   run(graph: KernelGraph, run: KernelRun): KernelResult {
     const { sources, work, frontier } = planOf(graph, run);
     const values = { ...run.known };
     const escaping = new Set([...Object.keys(values), ...sources, ...frontier]);
-    const spare = new Map<number, Float32Array[]>();
+    const lengths = new Set<number>();
     const take = (rows: number, cols: number): Matrix => {
-      const data = spare.get(rows * cols)?.pop() ?? this.spare.get(rows * cols)?.pop();
+      lengths.add(rows * cols);
+      const data = this.spare.get(rows * cols)?.pop();
       return data ? { rows, cols, data } : zeros(rows, cols);
     };
     for (const [at, { inputs, output }] of work.entries()) {
@@ -88,16 +91,25 @@ export class KernelRunner {
       };
       const given = inputs.map((input) => values[input] ?? run.weight(input));
       values[output] = (graph.kernels.get(output) as Kernel)(given, { take, claim, rough: run.rough ?? false });
-      for (const { data } of spent) entryOf(spare, data.length, () => []).push(data);
+      for (const matrix of spent) this.giveBack(matrix);
     }
-    this.spare = spare;
+    for (const length of this.spare.keys()) if (!lengths.has(length)) this.spare.delete(length);
+    const outputs = Object.fromEntries(run.outputs.map((name, index) => [name, values[sources[index]]]));
     return {
-      outputs: Object.fromEntries(run.outputs.map((name, index) => [name, values[sources[index]]])),
+      outputs,
       frontier: Object.fromEntries(frontier.map((name) => [name, values[name]])),
+      release: (kept = []) => {
+        const computed = [...escaping].flatMap((name) => (run.known[name] ? [] : values[name]));
+        for (const matrix of computed) if (!kept.some((name) => outputs[name] === matrix)) this.giveBack(matrix);
+      },
     };
   }
 
-  release(): void {
+  private giveBack({ data }: Matrix): void {
+    entryOf(this.spare, data.length, () => []).push(data);
+  }
+
+  clear(): void {
     this.spare.clear();
   }
 }

@@ -53,6 +53,8 @@ export interface BlockOutput {
    */
   readonly underway?: Tensors;
   readonly tapped: ReadonlyMap<string, Tapped>;
+  /** Says that `tapped` and `underway` are no longer read, so that the next call may use their memory. */
+  release?(): void;
 }
 
 /** What a backward pass should give, by tensor name. */
@@ -138,7 +140,7 @@ export interface Network {
   /** The state that enters block 0. */
   embed(batch: Tensors, weights: Weights): Promise<Tensors>;
   runBlock(index: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput>;
-  /** The output for the state that left the last block, as consecutive slices of its rows. */
+  /** The output for the state that left the last block, as consecutive slices of its rows. Copy a slice to keep it. */
   output(state: Tensors, weights: Weights): AsyncIterable<Matrix>;
   /** A language model's state cut down to some of its tokens, so that `output` computes only their rows. */
   onlyTokens?(state: Tensors, tokens: readonly number[]): Tensors;

@@ -1,8 +1,16 @@
 import fc from 'fast-check';
 import { afterEach, expect, test } from 'vitest';
 import { setThreads } from '../../src/linalg/addon';
-import { ACTIVATIONS, activateInPlace, attendInto, normalizeInto, rotateInPlace } from '../../src/linalg/forward';
-import { copyOf, zeros } from '../../src/linalg/matrix';
+import { multiply } from '../../src/linalg/dense';
+import {
+  ACTIVATIONS,
+  activateInPlace,
+  attendInto,
+  linearInto,
+  normalizeInto,
+  rotateInPlace,
+} from '../../src/linalg/forward';
+import { copyOf, toFloat64, zeros } from '../../src/linalg/matrix';
 import { gaussian, maxDifference } from '../support/layers';
 
 const TOLERANCE = 1e-5;
@@ -10,6 +18,25 @@ const upTo = (max) => fc.integer({ min: 1, max });
 const total = (count, term) => Array.from({ length: count }, (_, k) => term(k)).reduce((sum, x) => sum + x, 0);
 
 afterEach(() => setThreads());
+
+test('a linear layer equals the product in float64, around every size of a tile, on any number of threads', () => {
+  const around = (size) => fc.integer({ min: size - 2, max: size + 9 });
+  const [tokens, inputs] = [fc.oneof(upTo(9), around(64), around(512)), fc.oneof(upTo(70), around(1536))];
+  fc.assert(
+    fc.property(tokens, inputs, upTo(110), fc.boolean(), (m, k, n, biased) => {
+      const [x, weight, bias] = [gaussian(m, k, 1), gaussian(n, k, 2), gaussian(1, n, 3)];
+      const { data } = multiply(toFloat64(x), toFloat64(weight), { transposeB: true });
+      const expected = data.map((value, at) => value + (biased ? bias.data[at % n] : 0));
+      const [one, three] = [1, 3].map((threads) => {
+        setThreads(threads);
+        return linearInto(gaussian(m, n, 4), biased ? [x, weight, bias] : [x, weight]).data;
+      });
+      expect(maxDifference(one, expected)).toBeLessThan(50 * TOLERANCE);
+      expect(maxDifference(one, three)).toBe(0);
+    }),
+    { numRuns: 30 },
+  );
+});
 
 const sigmoid = (x) => 1 / (1 + Math.exp(-x));
 /** By the midpoint rule. */

@@ -3,7 +3,7 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { chooseProvider, runsOnCpu } from '../../src/graph/provider';
-import { stackRows } from '../../src/linalg/matrix';
+import { copyOf, stackRows } from '../../src/linalg/matrix';
 import { root } from '../support/needs';
 import { forward, OUTPUT_TOLERANCE, readExpected, relativeError, withModel } from '../support/networks';
 
@@ -41,6 +41,23 @@ describe.each(readdirSync(golden))('%s', (name) => {
   );
 
   test(
+    'writes over nothing that a caller still holds',
+    using(async (model) => {
+      const network = model.network();
+      const request = { taps: network.blocks[0].taps.map(({ id }) => id), residuals: true, advance: true };
+      const entering = await network.embed(batch, model.readMatrix);
+      const released = await network.runBlock(0, entering, model.readMatrix, request);
+      const held = await network.runBlock(0, released.state, model.readMatrix, request);
+      const kept = () => [entering, released.state, held.state, held.tapped, held.underway];
+      const before = structuredClone(kept());
+      released.release();
+      (await network.runBlock(0, held.state, model.readMatrix, request)).release();
+      await network.runBlock(0, held.underway, model.readMatrix, request);
+      expect(kept()).toEqual(before);
+    }),
+  );
+
+  test(
     'gives the same block on ONNX Runtime, as for another provider',
     using(async (model) => {
       const network = model.network();
@@ -68,7 +85,7 @@ describe.each(readdirSync(golden))('%s', (name) => {
       const ids = Int32Array.from({ length: samples * length }, (_, k) => (7 * k + 3) % output.dims.at(-1));
       const slices = [];
       const fed = { input_ids: { type: 'int32', dims: [samples, length], data: ids } };
-      for await (const slice of (await forward(model, fed)).slices) slices.push(slice);
+      for await (const slice of (await forward(model, fed)).slices) slices.push(copyOf(slice));
       const expected = stackRows(slices);
       const next = decoder(samples, length, model.readMatrix);
       const logits = new Float32Array(expected.data.length);

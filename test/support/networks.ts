@@ -62,7 +62,7 @@ export function expectLikeTransformers(path, folder) {
     const values = [];
     for await (const slice of ours.slices) {
       expect(slice.cols).toBe(output.dims.at(-1));
-      values.push(slice.data);
+      values.push(slice.data.slice());
     }
     expect(
       relativeError(

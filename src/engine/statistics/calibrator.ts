@@ -15,7 +15,7 @@ import { fingerprintOf } from '../open-models';
 import { samplesFor } from '../samples';
 import { States } from '../states';
 import { Stream } from '../stream';
-import { DENSE, type Handles, RoughHandles, weightsOf } from '../weights';
+import { DENSE, type Handles, weightsOf } from '../weights';
 import { KeptInputs } from './kept-inputs';
 import { type Aimed, gramBytesOf, type Input, type InputSize, type RunSize, type StatisticsSource } from './source';
 import { AimSum, CHUNK_TOKENS, GramSum } from './sums';
@@ -109,14 +109,13 @@ export class Calibrator implements StatisticsSource {
   }
 
   handleOf({ layers }: Input, results: Handles): Handle {
-    const { order, block } = this.places.get(layers[0].name) as Place;
+    const { order } = this.places.get(layers[0].name) as Place;
     return keyOf(
       'statistics',
       fingerprintOf(this.model),
       this.samples.fingerprint,
       order,
       this.upstream(results, 'order', order),
-      block >= this.roughFrom(results),
     );
   }
 
@@ -183,7 +182,6 @@ export class Calibrator implements StatisticsSource {
    * it they stay exact, and equal the dense model's statistics, whose keys they share.
    */
   private roughFrom(results: Handles): number {
-    if (!(results instanceof RoughHandles)) return Infinity;
     return [...results.keys()].reduce(
       (first, name) => Math.min(first, (this.places.get(name)?.block ?? -1) + 1),
       Infinity,
@@ -233,6 +231,7 @@ export class Calibrator implements StatisticsSource {
       if (request.advance) stream.states.set(index, output.state as Tensors);
       stream.underway?.set(index, output.underway ?? state);
       yield inputs.map(({ id }) => output.tapped.get(id) as Tapped);
+      if (!stream.underway) output.release?.();
     }
     if (request.advance) stream.position++;
     track.passed = passedBy(stream.position);

@@ -1,7 +1,7 @@
 // The dense model's output, computed once for each sample as far as memory allows.
 import type { Tensors } from '../../base/tensor';
 import type { Samples } from '../../data/samples';
-import type { Matrix } from '../../linalg/matrix';
+import { copyOf, type Matrix } from '../../linalg/matrix';
 import type { Network, Weights } from '../../models/network';
 
 export const TEACHER_BYTES = 512 * 2 ** 20;
@@ -51,7 +51,7 @@ export class Teacher {
     let bytes = 0;
     for await (const slice of network.output(state, weights)) {
       bytes += slice.data.byteLength;
-      if (bytes <= this.bytesPerSample) slices.push(slice);
+      if (bytes <= this.bytesPerSample) slices.push(copyOf(slice));
       yield slice;
     }
     if (bytes > this.bytesPerSample) return;

@@ -130,7 +130,7 @@ export function decoderOf(model: Transformer, network: Network, sessions: Sessio
       for (const [index, block] of blocks.entries()) stream = await block.next(stream, slotFeed(model, weights, index));
       const slices: Matrix[] = [];
       for await (const slice of network.output({ [STREAM]: { ...stream, dims: entering.dims } }, weights))
-        slices.push(slice);
+        slices.push(copyOf(slice));
       return stackRows(slices);
     };
   };

@@ -51,9 +51,9 @@ export function entryGraph(model: Transformer, length: number): Graph {
 }
 
 /** From the last block's stream to logits or features, row by row. A classifier is given each sample's first token. */
-export function exitGraph(model: Transformer, wholeHead = true): Graph {
+export function writeExit<Builder extends LayerBuilder>(g: Builder, wholeHead = true): Builder {
+  const { model } = g;
   const { width, embeddingWidth = width, input, task, logitCap } = model;
-  const g = new LayerBuilder(model);
   let x = g.norm('finalNorm', g.input(STREAM, [null, width]));
   if (model.has('projectOut')) x = g.linear('projectOut', x, embeddingWidth, width);
   if (task === 'classifier' && model.has('pooler')) x = g.op('Tanh', [g.linear('pooler', x, width, width)]);
@@ -68,4 +68,8 @@ export function exitGraph(model: Transformer, wholeHead = true): Graph {
   }
   g.output(RESULT, x);
   return g;
+}
+
+export function exitGraph(model: Transformer, wholeHead = true): Graph {
+  return writeExit(new LayerBuilder(model), wholeHead);
 }

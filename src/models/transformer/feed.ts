@@ -1,7 +1,10 @@
 // Matrices and weights as a graph's inputs and outputs.
 import type { Tensor } from '../../base/tensor';
+import { type Graph, prune, type Value } from '../../graph/graph';
+import type { GraphRun, SessionCache } from '../../graph/session-cache';
 import type { Matrix } from '../../linalg/matrix';
 import type { Weights } from '../network';
+import { RESULT, STREAM } from './layers';
 import type { Slot, Transformer } from './spec';
 
 export function asTensor({ rows, cols, data }: Matrix, dims: readonly number[] = [rows, cols]): Tensor {
@@ -20,4 +23,31 @@ export function slotFeed(model: Transformer, weights: Weights, block?: number): 
     const weight = weights(model.nameOf(slot as Slot, block));
     return asTensor(weight, rank === 1 ? [weight.cols] : undefined);
   };
+}
+
+export function mapped<From, To>(
+  values: Readonly<Record<string, From>>,
+  convert: (value: From) => To,
+): Record<string, To> {
+  return Object.fromEntries(Object.entries(values).map(([name, value]) => [name, convert(value)]));
+}
+
+/** One of a transformer's graphs, and what is wanted of it. */
+export interface StageRun extends Pick<GraphRun, 'key' | 'bytes'> {
+  graph(): Graph;
+  readonly block?: number;
+  readonly outputs?: readonly Value[];
+}
+
+export async function inSession(
+  sessions: SessionCache,
+  model: Transformer,
+  { key, graph, block, bytes, outputs = [RESULT] }: StageRun,
+  entering: Tensor,
+  weights: Weights,
+): Promise<Record<Value, Matrix>> {
+  const weight = slotFeed(model, weights, block);
+  const feed = (input: string, rank: number): Tensor => (input === STREAM ? entering : weight(input, rank));
+  const run = { key: `${key} ${outputs}`, graph: () => prune(graph(), outputs), bytes, feed };
+  return mapped(await sessions.run(run), asMatrix);
 }

@@ -7,13 +7,13 @@ const VALUES_PER_PART = 1 << 23;
 export async function logitsInParts(
   tokens: number,
   head: StoredRows,
-  logitsOf: (part: Matrix, start: number) => Promise<Matrix>,
+  logitsOf: (part: Matrix, start: number) => AsyncIterable<Matrix>,
 ): Promise<Matrix> {
   const logits = zeros(tokens, head.rows);
   const step = Math.ceil(VALUES_PER_PART / head.cols);
   for (let start = 0; start < head.rows; start += step) {
-    const part = await logitsOf(head.read(start, Math.min(start + step, head.rows)), start);
-    for (let i = 0; i < tokens; i++) logits.data.set(rowsOf(part, i, i + 1).data, i * head.rows + start);
+    for await (const part of logitsOf(head.read(start, Math.min(start + step, head.rows)), start))
+      for (let i = 0; i < tokens; i++) logits.data.set(rowsOf(part, i, i + 1).data, i * head.rows + start);
   }
   return logits;
 }

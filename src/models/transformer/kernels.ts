@@ -1,12 +1,11 @@
 // A block as a graph of the addon's kernels. On the CPU they are faster than ONNX Runtime's operators.
 import type { Value } from '../../graph/graph';
 import type { Kernel, KernelGraph } from '../../graph/kernel-runner';
-import { multiplyInto } from '../../linalg/dense';
 import { addScaledInPlace } from '../../linalg/elementwise';
-import { activateInPlace, attendInto, normalizeInto, rotateInPlace } from '../../linalg/forward';
-import { roughProductInto } from '../../linalg/rounded';
+import { activateInPlace, attendInto, linearInto, normalizeInto, rotateInPlace } from '../../linalg/forward';
 import { anglesOf, type Projected } from './attention';
 import { writeBlock } from './block';
+import { writeExit } from './ends';
 import { LayerBuilder } from './layers';
 import type { Attention, Part, Transformer } from './spec';
 
@@ -25,12 +24,9 @@ class KernelBuilder extends LayerBuilder implements KernelGraph {
   }
 
   override linear(part: Part, x: Value, rows: number | null, cols: number): Value {
-    return this.kernel('Linear', [x, ...this.linearWeights(part, rows, cols)], ([input, weight, bias], room) => {
-      const y = room.take(input.rows, weight.rows);
-      if (bias) for (let row = 0; row < y.rows; row++) y.data.set(bias.data, row * y.cols);
-      const product = { transposeB: true, accumulate: bias !== undefined };
-      return (room.rough ? roughProductInto : multiplyInto)(y, input, weight, product);
-    });
+    return this.kernel('Linear', [x, ...this.linearWeights(part, rows, cols)], (inputs, { take, rough }) =>
+      linearInto(take(inputs[0].rows, inputs[1].rows), inputs, rough),
+    );
   }
 
   override norm(part: Part, x: Value, size = this.model.width): Value {
@@ -78,4 +74,9 @@ export function blockKernels(model: Transformer, attention: Attention, length: n
   const g = new KernelBuilder(model);
   writeBlock(g, (projected) => g.attend(projected, attention, length));
   return g;
+}
+
+/** The same as `exitGraph`, for a language model whose logits have no cap. */
+export function exitKernels(model: Transformer): KernelGraph | undefined {
+  return model.task === 'language' && !model.logitCap ? writeExit(new KernelBuilder(model)) : undefined;
 }

@@ -1,12 +1,12 @@
 import { setImmediate } from 'node:timers/promises';
 import { InputError } from '../../base/errors';
-import { entryOf, memoized } from '../../base/memoized';
+import { entryOf } from '../../base/memoized';
 import { type InputSpec, type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
-import { type Graph, prune, type Value } from '../../graph/graph';
-import { type KernelGraph, type KernelResult, KernelRunner, type Matrices } from '../../graph/kernel-runner';
+import type { Graph, Value } from '../../graph/graph';
+import { type KernelGraph, type KernelResult, KernelRunner } from '../../graph/kernel-runner';
 import { runsOnCpu } from '../../graph/provider';
-import { type GraphRun, SessionCache } from '../../graph/session-cache';
-import { type Matrix, rowsOf, stackRows, submatrix } from '../../linalg/matrix';
+import { SessionCache } from '../../graph/session-cache';
+import { type Matrix, stackRows, submatrix } from '../../linalg/matrix';
 import type {
   Backward,
   Block,
@@ -23,9 +23,9 @@ import { QUERY_RUN } from './attention';
 import { TransformerBackward } from './backward';
 import { blockGraph, residualOutput, tapsOf } from './block';
 import { decoderOf } from './decoder';
-import { entryGraph, exitGraph, imageTokens } from './ends';
-import { asMatrix, asTensor, slotFeed } from './feed';
-import { logitsInParts } from './head-parts';
+import { entryGraph, imageTokens } from './ends';
+import { Exit } from './exit';
+import { asMatrix, asTensor, inSession, mapped } from './feed';
 import { transformerHorizon } from './horizon';
 import { blockKernels } from './kernels';
 import { RESULT, STREAM } from './layers';
@@ -34,21 +34,8 @@ import { Stages } from './stages';
 
 const IMAGE_INPUT = 'pixel_values';
 const BATCH_BYTES = 64 * 2 ** 20;
-const SLICE_BYTES = 64 * 2 ** 20;
-// A product repacks the whole head, which fewer rows would not pay for.
-const LEAST_SLICE_ROWS = 128;
 /** A run whose lengths keep changing must not pile up their rotary tables. */
 const MOST_KERNEL_GRAPHS = 32;
-
-interface Stage extends Pick<GraphRun, 'key' | 'bytes'> {
-  graph(): Graph;
-  readonly block?: number;
-  readonly outputs?: readonly Value[];
-}
-
-function mapped<From, To>(values: Readonly<Record<string, From>>, convert: (value: From) => To): Record<string, To> {
-  return Object.fromEntries(Object.entries(values).map(([name, value]) => [name, convert(value)]));
-}
 
 function inputOf(model: Transformer): InputSpec {
   const { input } = model;
@@ -67,12 +54,14 @@ export class TransformerNetwork implements Network {
   private readonly runner = new KernelRunner();
   private readonly kernelGraphs = new Map<string, KernelGraph>();
   private readonly stages: Stages;
+  private readonly exit: Exit;
   /** About what one token of a batch takes at a block's peak. */
   private readonly tokenBytes: number;
 
   constructor(private readonly model: Transformer) {
     this.task = model.task;
     this.stages = new Stages(model);
+    this.exit = new Exit(model, this.sessions);
     this.input = inputOf(model);
     this.blocks = Array.from({ length: model.blocks }, (_, block) => ({ taps: tapsOf(model, block) }));
     if (model.task === 'language' && model.causal) this.decoder = decoderOf(model, this, this.sessions);
@@ -95,7 +84,7 @@ export class TransformerNetwork implements Network {
       graph: () => entryGraph(this.model, length),
       bytes: 6 * entering.data.byteLength,
     };
-    const { [RESULT]: stream } = await this.inSession(stage, entering, weights);
+    const { [RESULT]: stream } = await inSession(this.sessions, this.model, stage, entering, weights);
     return { [STREAM]: asTensor(stream, [fed.dims[0], length, width]) };
   }
 
@@ -115,7 +104,11 @@ export class TransformerNetwork implements Network {
       ...(request.advance ? [RESULT] : []),
     ];
     if (outputs.length === 0) return { tapped: new Map() };
-    const { outputs: results, frontier } = await this.blockOutputs(block, state, weights, outputs, request.rough);
+    const {
+      outputs: results,
+      frontier,
+      release,
+    } = await this.blockOutputs(block, state, weights, outputs, request.rough);
     const tapped = taps.map(({ id }): [string, Tapped] => [
       id,
       { inputs: [results[id]], residual: results[residualOutput(id)] },
@@ -124,35 +117,12 @@ export class TransformerNetwork implements Network {
       state: request.advance ? { [STREAM]: asTensor(results[RESULT], state[STREAM].dims) } : undefined,
       underway: { ...mapped(frontier, asTensor), [STREAM]: state[STREAM] },
       tapped: new Map(tapped),
+      release: () => release?.([RESULT]),
     };
   }
 
-  async *output(state: Tensors, weights: Weights): AsyncIterable<Matrix> {
-    const { input, width, task } = this.model;
-    const [samples, length] = state[STREAM].dims;
-    const stream = asMatrix(state[STREAM]);
-    const firstTokens = Array.from({ length: samples }, (_, sample) => sample * length);
-    const rows = task === 'classifier' ? submatrix(stream, firstTokens, undefined) : stream;
-    const rowBytes = 4 * (task === 'language' && 'vocabulary' in input ? input.vocabulary : width);
-    const slices = Math.ceil(rows.rows / Math.max(LEAST_SLICE_ROWS, SLICE_BYTES / rowBytes));
-    const step = Math.ceil(rows.rows / slices);
-    const headName = task === 'language' ? this.model.nameOf('head.weight') : undefined;
-    const head = headName === undefined ? undefined : weights.onDisk?.(headName);
-    const stage = {
-      key: head ? 'exit in parts' : 'exit',
-      graph: () => exitGraph(this.model, !head),
-      bytes: 2 * step * rowBytes,
-    };
-    // The head is a model's largest tensor, so it is asked for once and not once a slice.
-    const heldWeights = memoized(weights);
-    for (let start = 0; start < rows.rows; start += step) {
-      const slice = rowsOf(rows, start, Math.min(start + step, rows.rows));
-      const logitsOf = async (given: Weights): Promise<Matrix> =>
-        (await this.inSession(stage, asTensor(slice), given))[RESULT];
-      yield await (head
-        ? logitsInParts(slice.rows, head, (part, first) => logitsOf(this.withHeadRows(heldWeights, part, first)))
-        : logitsOf(heldWeights));
-    }
+  output(state: Tensors, weights: Weights): AsyncIterable<Matrix> {
+    return this.exit.slices(state[STREAM], weights);
   }
 
   backward(wanted: Wanted): Backward {
@@ -169,18 +139,9 @@ export class TransformerNetwork implements Network {
   }
 
   async release(): Promise<void> {
-    this.runner.release();
+    this.runner.clear();
+    this.exit.release();
     await Promise.all([this.sessions.release(), this.stages.sessions.release()]);
-  }
-
-  /** The weights, with the head and its bias cut to the rows of `part`, which begins at row `first`. */
-  private withHeadRows(weights: Weights, part: Matrix, first: number): Weights {
-    const bias = this.model.biased.includes('head') ? this.model.nameOf('head.bias') : undefined;
-    return (name) => {
-      if (name === bias)
-        return { rows: 1, cols: part.rows, data: weights(name).data.subarray(first, first + part.rows) };
-      return name === this.model.nameOf('head.weight') ? part : weights(name);
-    };
   }
 
   private checkedImages(images: Tensor, expected: readonly number[]): Tensor {
@@ -215,7 +176,7 @@ export class TransformerNetwork implements Network {
     weights: Weights,
     outputs: readonly Value[],
     rough?: boolean,
-  ): Promise<KernelResult> {
+  ): Promise<Omit<KernelResult, 'release'> & Partial<KernelResult>> {
     const { model } = this;
     const [known, length] = [mapped(state, asMatrix), state[STREAM].dims[1]];
     const attention = model.attention(block, length);
@@ -229,14 +190,9 @@ export class TransformerNetwork implements Network {
     }
     const graph = (): Graph => blockGraph(model, attention, length);
     const stage = { key, graph, block, outputs, bytes: known[STREAM].rows * this.tokenBytes };
-    return { outputs: await this.inSession(stage, asTensor(known[STREAM]), weights), frontier: {} };
-  }
-
-  private async inSession(stage: Stage, entering: Tensor, weights: Weights): Promise<Matrices> {
-    const { key, graph, block, bytes, outputs = [RESULT] } = stage;
-    const weight = slotFeed(this.model, weights, block);
-    const feed = (input: string, rank: number): Tensor => (input === STREAM ? entering : weight(input, rank));
-    const run = { key: `${key} ${outputs}`, graph: () => prune(graph(), outputs), bytes, feed };
-    return mapped(await this.sessions.run(run), asMatrix);
+    return {
+      outputs: await inSession(this.sessions, this.model, stage, asTensor(known[STREAM]), weights),
+      frontier: {},
+    };
   }
 }
