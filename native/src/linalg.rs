@@ -1,6 +1,7 @@
 //! Products and factorizations of whole matrices, in both precisions.
 
 use crate::args::{Element, In, Out};
+use crate::rounded::has_bfloat16;
 use crate::runtime::{parallel, serial, threads_for};
 use dense::{MatRef, Real, all_threads};
 use napi_derive::napi;
@@ -58,13 +59,17 @@ fn cholesky<T: Element + Real>(a: &mut Out<T>) -> Option<u32> {
 }
 
 /// y = x Wᵀ, or y += that. For a batch of tokens on AVX-512, our own kernel shares the work out better than faer's.
+/// It may then round the factors to bfloat16, if `rough`.
 #[napi(catch_unwind)]
-pub fn linear(mut y: Out<f32>, x: In<f32>, weight: In<f32>, accumulate: bool) {
+pub fn linear(mut y: Out<f32>, x: In<f32>, weight: In<f32>, accumulate: bool, rough: bool) {
     assert!(weight.cols == x.cols && y.shape() == (x.rows, weight.rows), "the factors do not multiply");
+    assert!(!rough || has_bfloat16(), "this processor has no bfloat16 products");
     #[cfg(target_arch = "x86_64")]
     if matches!(crate::runtime::simd().0, pulp::Arch::V4(_)) && x.rows >= 64 && !weight.is_empty() {
-        // SAFETY: pulp has found AVX-512.
-        return parallel(|| unsafe { crate::linear_panels::multiply(y.view_mut(), &x, &weight, x.cols, accumulate) });
+        use crate::linear_panels::{multiply, multiply_rounded};
+        let multiply = if rough { multiply_rounded } else { multiply };
+        // SAFETY: both sets of instructions were checked above.
+        return parallel(|| unsafe { multiply(y.view_mut(), &x, &weight, accumulate) });
     }
     let vectors = x.rows.min(weight.rows);
     parallel(|| f32::gemm(y.view_mut(), x.view(), weight.view().transpose(), 1.0, accumulate, threads_for(vectors)));

@@ -1,21 +1,24 @@
 //! x Wᵀ with AVX-512. Each task lays out a few rows of W and streams the tokens past them, so the tokens are never
-//! copied and the threads meet only at the end.
+//! transposed and the threads meet only at the end.
+//!
+//! A word of 32 bits holds one float32 input or, where the factors are `ROUNDED`, two of bfloat16.
 
+use crate::rounded::pair_up;
 use dense::MatMut;
 use dense::reborrow::ReborrowMut;
 use rayon::prelude::*;
-use std::arch::x86_64::{__m512, _mm512_fmadd_ps, _mm512_set1_ps, _mm512_setzero_ps};
+use std::arch::x86_64::{__m512, __m512bh, _mm512_dpbf16_ps, _mm512_fmadd_ps, _mm512_set1_ps, _mm512_setzero_ps};
 use std::cell::RefCell;
 use std::mem::transmute;
 
 /// Outputs in a panel. A tile of `STRIP` × `WIDTH` sums fills 24 of the 32 vector registers.
 const WIDTH: usize = 48;
 const STRIP: usize = 8;
-/// Inputs in a panel, which then stays in the second-level cache.
+/// Words of each output in a panel, which then stays in the second-level cache.
 const DEPTH: usize = 1536;
-const TOKENS_PER_TASK: usize = 512;
-/// Inputs laid out at a time, so that their part of the panel stays in the first-level cache.
+/// Words laid out at a time, so that their part of the panel stays in the first-level cache.
 const LAID: usize = 64;
+const TOKENS_PER_TASK: usize = 512;
 
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
@@ -23,55 +26,109 @@ struct Lanes([f32; WIDTH]);
 
 thread_local! {
     static PANEL: RefCell<Vec<Lanes>> = RefCell::default();
+    static ROUNDED_TOKENS: RefCell<Vec<f32>> = RefCell::default();
 }
 
-#[target_feature(enable = "avx512f")]
-fn tile(tokens: [&[f32]; STRIP], panel: &[Lanes]) -> [Lanes; STRIP] {
+/// # Safety
+/// The processor must have AVX-512, and its bfloat16 products if `ROUNDED`.
+#[inline(always)]
+unsafe fn tile<const ROUNDED: bool>(tokens: [&[f32]; STRIP], panel: &[Lanes]) -> [Lanes; STRIP] {
     assert!(tokens.iter().all(|token| token.len() == panel.len()));
-    let mut sums = [[_mm512_setzero_ps(); 3]; STRIP];
-    for (k, lanes) in panel.iter().enumerate() {
-        // SAFETY: both types are plain floats of the same size, and the lengths were checked above.
-        let weights = unsafe { transmute::<Lanes, [__m512; 3]>(*lanes) };
-        for (sums, token) in sums.iter_mut().zip(tokens) {
-            let x = _mm512_set1_ps(unsafe { *token.get_unchecked(k) });
-            sums.iter_mut().zip(weights).for_each(|(sum, weight)| *sum = _mm512_fmadd_ps(x, weight, *sum));
-        }
-    }
-    unsafe { transmute::<[[__m512; 3]; STRIP], [Lanes; STRIP]>(sums) }
-}
-
-/// `y` is [tokens, up to WIDTH], for these rows of x and of W.
-#[target_feature(enable = "avx512f")]
-fn multiply_panel(mut y: MatMut<f32>, x: &[f32], weight: &[f32], accumulate: bool, panel: &mut Vec<Lanes>) {
-    let (tokens, inputs) = (y.nrows(), x.len() / y.nrows());
-    for start in (0..inputs).step_by(DEPTH) {
-        let end = inputs.min(start + DEPTH);
-        // Lanes past the last output are left as they are, and never stored.
-        panel.resize(end - start, Lanes([0.0; WIDTH]));
-        for (part, lanes) in panel.chunks_mut(LAID).enumerate() {
-            for (lane, row) in weight.chunks(inputs).enumerate().take(WIDTH) {
-                lanes.iter_mut().zip(&row[start + LAID * part..]).for_each(|(lanes, weight)| lanes.0[lane] = *weight);
+    // SAFETY: the lengths were checked above, and the transmuted types are plain bits of the same size.
+    unsafe {
+        let mut sums = [[_mm512_setzero_ps(); 3]; STRIP];
+        for (k, lanes) in panel.iter().enumerate() {
+            let weights = transmute::<Lanes, [__m512; 3]>(*lanes);
+            for (sums, token) in sums.iter_mut().zip(tokens) {
+                let x = _mm512_set1_ps(*token.get_unchecked(k));
+                for (sum, weight) in sums.iter_mut().zip(weights) {
+                    *sum = if ROUNDED {
+                        _mm512_dpbf16_ps(*sum, transmute::<__m512, __m512bh>(x), transmute::<__m512, __m512bh>(weight))
+                    } else {
+                        _mm512_fmadd_ps(x, weight, *sum)
+                    };
+                }
             }
         }
+        transmute::<[[__m512; 3]; STRIP], [Lanes; STRIP]>(sums)
+    }
+}
+
+/// Words `start` on of up to `WIDTH` rows. Lanes past the last row are left as they are, and never stored.
+#[inline(always)]
+fn lay_out<const ROUNDED: bool>(panel: &mut [Lanes], weight: &[f32], inputs: usize, start: usize) {
+    let mut paired = [0.0; LAID];
+    for (lanes, first) in panel.chunks_mut(LAID).zip((start..).step_by(LAID)) {
+        for (lane, row) in weight.chunks(inputs).enumerate().take(WIDTH) {
+            if ROUNDED {
+                pair_up(&mut paired, &row[2 * first..inputs.min(2 * (first + LAID))], f32::from_bits);
+            }
+            let words = if ROUNDED { &paired } else { &row[first..] };
+            lanes.iter_mut().zip(words).for_each(|(lanes, word)| lanes.0[lane] = *word);
+        }
+    }
+}
+
+/// `y` is [tokens, up to `WIDTH`], for these rows of x, in words, and of W.
+///
+/// # Safety
+/// As for `tile`.
+#[inline(always)]
+unsafe fn multiply_panel<const ROUNDED: bool>(mut y: MatMut<f32>, x: &[f32], weight: &[f32], accumulate: bool) {
+    let (tokens, words, inputs) = (y.nrows(), x.len() / y.nrows(), weight.len() / y.ncols());
+    let mut panel = PANEL.take();
+    for start in (0..words).step_by(DEPTH) {
+        let end = words.min(start + DEPTH);
+        panel.resize(end - start, Lanes([0.0; WIDTH]));
+        lay_out::<ROUNDED>(&mut panel, weight, inputs, start);
         for first in (0..tokens).step_by(STRIP) {
-            let strip = std::array::from_fn(|row| &x[(first + row).min(tokens - 1) * inputs..][start..end]);
-            for (row, sums) in (first..tokens).zip(&tile(strip, panel)) {
+            let strip = std::array::from_fn(|row| &x[(first + row).min(tokens - 1) * words..][start..end]);
+            for (row, sums) in (first..tokens).zip(&unsafe { tile::<ROUNDED>(strip, &panel) }) {
                 let cells = y.rb_mut().row_mut(row).try_as_row_major_mut().expect("y is row-major").as_slice_mut();
                 if accumulate || start > 0 {
                     cells.iter_mut().zip(&sums.0).for_each(|(cell, sum)| *cell += sum);
+                } else if let Some(whole) = cells.first_chunk_mut() {
+                    *whole = sums.0;
                 } else {
-                    cells.iter_mut().zip(&sums.0).for_each(|(cell, sum)| *cell = *sum);
+                    cells.copy_from_slice(&sums.0[..cells.len()]);
                 }
             }
         }
     }
+    PANEL.set(panel);
 }
 
-/// Row-major x is [tokens, inputs], and W [outputs, inputs].
-#[target_feature(enable = "avx512f")]
-pub fn multiply(y: MatMut<f32>, x: &[f32], weight: &[f32], inputs: usize, accumulate: bool) {
-    y.par_row_chunks_mut(TOKENS_PER_TASK).zip(x.par_chunks(TOKENS_PER_TASK * inputs)).for_each(|(y, x)| {
+fn each_panel(y: MatMut<f32>, x: &[f32], weight: &[f32], multiply: impl Fn(MatMut<f32>, &[f32], &[f32]) + Sync) {
+    let (words, inputs) = (x.len() / y.nrows(), weight.len() / y.ncols());
+    y.par_row_chunks_mut(TOKENS_PER_TASK).zip(x.par_chunks(TOKENS_PER_TASK * words)).for_each(|(y, x)| {
         let panels = y.par_col_chunks_mut(WIDTH).zip(weight.par_chunks(WIDTH * inputs)).with_max_len(1);
-        panels.for_each(|(y, weight)| PANEL.with_borrow_mut(|panel| multiply_panel(y, x, weight, accumulate, panel)));
+        panels.for_each(|(y, weight)| multiply(y, x, weight));
     });
+}
+
+/// Row-major x is [tokens, inputs] and W [outputs, inputs]. Neither may be empty.
+///
+/// # Safety
+/// The processor must have AVX-512.
+#[target_feature(enable = "avx512f")]
+pub unsafe fn multiply(y: MatMut<f32>, x: &[f32], weight: &[f32], accumulate: bool) {
+    each_panel(y, x, weight, |y, x, weight| unsafe { multiply_panel::<false>(y, x, weight, accumulate) });
+}
+
+/// As `multiply`, with the factors rounded to bfloat16.
+///
+/// # Safety
+/// The processor must have AVX-512 with its bfloat16 products.
+#[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
+pub unsafe fn multiply_rounded(y: MatMut<f32>, x: &[f32], weight: &[f32], accumulate: bool) {
+    let inputs = x.len() / y.nrows();
+    let mut rounded = ROUNDED_TOKENS.take();
+    let (words, length) = (inputs.div_ceil(2), y.nrows() * inputs.div_ceil(2));
+    rounded.resize(length.max(rounded.len()), 0.0);
+    let rows = rounded.par_chunks_mut(words).zip(x.par_chunks(inputs)).with_min_len(LAID);
+    rows.for_each(|(words, row)| pair_up(words, row, f32::from_bits));
+    each_panel(y, &rounded[..length], weight, |y, x, weight| unsafe {
+        multiply_panel::<true>(y, x, weight, accumulate)
+    });
+    ROUNDED_TOKENS.set(rounded);
 }

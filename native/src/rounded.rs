@@ -39,6 +39,14 @@ fn pair(first: f32, second: f32) -> u32 {
     rounded(first) >> 16 | rounded(second)
 }
 
+/// Rounds `values` into the first of `words`, two to each.
+#[inline(always)]
+pub fn pair_up<Word>(words: &mut [Word], values: &[f32], word_of: impl Fn(u32) -> Word) {
+    let (twos, odd) = values.as_chunks::<2>();
+    words.iter_mut().zip(twos).for_each(|(word, [a, b])| *word = word_of(pair(*a, *b)));
+    odd.iter().for_each(|a| words[twos.len()] = word_of(pair(*a, 0.0)));
+}
+
 /// A row-major matrix as a factor: its rows run along the inner index, or across it.
 struct Factor<'a> {
     data: &'a [f32],
@@ -59,9 +67,7 @@ impl<'a> Factor<'a> {
         if self.rows_are_outer {
             let mut words = [0; DEPTH / 2];
             for (lane, row) in self.data[first * self.inner..last * self.inner].chunks(self.inner).enumerate() {
-                let (twos, odd) = row[start..end].as_chunks::<2>();
-                words.iter_mut().zip(twos).for_each(|(word, [a, b])| *word = pair(*a, *b));
-                odd.iter().for_each(|a| words[twos.len()] = pair(*a, 0.0));
+                pair_up(&mut words, &row[start..end], |word| word);
                 panel.iter_mut().zip(&words).for_each(|(pairs, word)| pairs.0[lane] = *word);
             }
         } else {

@@ -1,10 +1,10 @@
 // The steps of a transformer's block (native/src/linear_panels.rs, activations.rs and attention.rs).
 import { addon } from './addon';
 import type { Matrix } from './matrix';
-import { isRounded, roughProductInto } from './rounded';
+import { isRounded } from './rounded';
 
 const kernels = addon<{
-  linear(y: Matrix, x: Matrix, weight: Matrix, accumulate: boolean): void;
+  linear(y: Matrix, x: Matrix, weight: Matrix, accumulate: boolean, rough: boolean): void;
   normalize(out: Matrix, x: Matrix, gain: Matrix, bias: Matrix | undefined, epsilon: number, gainShift: number): void;
   activate(x: Matrix, factor: Matrix | undefined, kind: number): void;
   rotateHeads(x: Matrix, cos: Matrix, sin: Matrix, headSize: number, interleaved: boolean): void;
@@ -24,8 +24,7 @@ const kernels = addon<{
 export function linearInto(y: Matrix, [x, weight, bias]: readonly Matrix[], rough = false): Matrix {
   const accumulate = bias !== undefined;
   if (accumulate) for (let row = 0; row < y.rows; row++) y.data.set(bias.data, row * y.cols);
-  if (rough && isRounded(x.rows, x.cols, weight.rows)) roughProductInto(y, x, weight, { transposeB: true, accumulate });
-  else kernels().linear(y, x, weight, accumulate);
+  kernels().linear(y, x, weight, accumulate, rough && isRounded(x.rows, x.cols, weight.rows));
   return y;
 }
 

@@ -1,6 +1,7 @@
 import { gramOf, multiply } from '../linalg/dense';
 import { columnSquares, dot, subtract } from '../linalg/elementwise';
-import { diagonalOf, type Matrix, rowsOf } from '../linalg/matrix';
+import { linearInto } from '../linalg/forward';
+import { diagonalOf, type Matrix, rowsOf, zerosLike } from '../linalg/matrix';
 
 /** A larger layer is scored this many weights at a time, so that scoring takes little memory. */
 const SCORED_AT_ONCE = 1 << 22;
@@ -49,7 +50,7 @@ export class Statistics {
 
 /** tr(A H Aᵀ), or ‖A‖² without H. */
 export function energy(a: Matrix, gram?: Matrix): number {
-  return Math.max(0, dot(gram ? multiply(a, gram) : a, a));
+  return Math.max(0, dot(gram ? linearInto(zerosLike(a), [a, gram]) : a, a));
 }
 
 function energyUnder(a: Matrix, h: Matrix | Statistics | undefined): number {

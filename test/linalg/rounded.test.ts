@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { afterEach, expect, test } from 'vitest';
 import { setThreads } from '../../src/linalg/addon';
 import { mirrorLower, multiply, transpose } from '../../src/linalg/dense';
+import { linearInto } from '../../src/linalg/forward';
 import { divideBySpectrumInPlace } from '../../src/linalg/masked';
 import { copyOf, toFloat64, zeros } from '../../src/linalg/matrix';
 import { addRoughGramLower, isRounded, roughProductInto } from '../../src/linalg/rounded';
@@ -34,6 +35,17 @@ test('a rough product is the exact product of the rounded factors, in every orie
       expect(maxDifference(c.data, expected.data)).toBeLessThan(5e-4);
     }),
     { numRuns: 12 },
+  );
+});
+
+test('so is a rough linear layer', () => {
+  fc.assert(
+    fc.property(side, fc.oneof(side, fc.integer({ min: 3071, max: 3075 })), side, (m, k, n) => {
+      const [x, weight] = [gaussian(m, k, 1), gaussian(n, k, 2)];
+      const expected = multiply(seen(x), seen(weight), { transposeB: true });
+      expect(maxDifference(linearInto(gaussian(m, n, 3), [x, weight], true).data, expected.data)).toBeLessThan(1e-3);
+    }),
+    { numRuns: 6 },
   );
 });
 
