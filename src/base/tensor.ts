@@ -30,3 +30,7 @@ export type InputSpec =
       /** A dimension is null where any size will do. The first one counts samples. */
       readonly inputs: readonly { name: string; type: string; dims: readonly (number | null)[] }[];
     };
+
+export function bytesOf(tensors: Tensors): number {
+  return Object.values(tensors).reduce((sum, { data }) => sum + data.byteLength, 0);
+}

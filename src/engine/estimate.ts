@@ -1,8 +1,9 @@
 import type { Monitor } from '../base/monitor';
+import { sum } from '../base/sum';
 import type { Estimate } from '../protocol/reports';
 import { measureBasis } from './budget/basis';
 import { allocates } from './budget/pins';
-import { RUNTIME_BYTES, sum } from './footprint';
+import { RUNTIME_BYTES } from './footprint';
 import type { PlannedStep } from './plan';
 import { checkTraining, claimRoom, type Writing } from './room';
 import { secondsFor } from './speed';

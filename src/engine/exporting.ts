@@ -1,7 +1,9 @@
 // A recipe's way to a file: refuse early, apply, write.
+
 import { extname } from 'node:path';
 import { collectBefore } from '../base/memory';
 import { type Monitor, partOf } from '../base/monitor';
+import { sum } from '../base/sum';
 import { methodById } from '../methods/table';
 import type { Model, ModelTensor } from '../models/model';
 import type { Step } from '../protocol/recipe';
@@ -11,11 +13,12 @@ import { applySteps } from './apply';
 import { checkExport, exportModel } from './export/export';
 import type { Exporter, Plan, Results } from './export/exporter';
 import { EXPORTERS, exporterFor } from './export/table';
-import { resultBytes, sum } from './footprint';
+import { resultBytes } from './footprint';
 import { type PlannedRecipe, planSteps } from './plan';
 import type { Writing } from './room';
 import { loadResult } from './stored';
 import type { Handles } from './weights';
+import { appliedBefore } from './working';
 import type { Workspace } from './workspace';
 
 /** A name with one of these promises a format. */
@@ -112,13 +115,13 @@ export async function exportChoices(
   steps: readonly Step[],
   monitor: Monitor,
 ): Promise<ExportChoice[]> {
-  const { model, source } = workspace;
-  const planned = planSteps(model, steps, source);
-  const results = resultsOf(workspace, (await applySteps(workspace, planned.steps, monitor, steps.length)).results);
+  const { model } = workspace;
+  const applied = await appliedBefore(workspace, steps, monitor);
+  const results = resultsOf(workspace, applied.results);
   return [...new Set([exporterFor(model), ...EXPORTERS])].map((exporter) => {
     const { id, title, loadedBy, caveat } = exporter;
     monitor.progress(0, title);
-    const refusal = exporter.refuse(model, planned.outcome);
+    const refusal = exporter.refuse(model, applied.outcome);
     const extension = exporter.extension(model);
     const bytes = refusal === undefined ? exporter.bytes(model, results) : undefined;
     return { id, title, loadedBy, caveat, output: extension ? 'file' : 'folder', extension, bytes, refusal };

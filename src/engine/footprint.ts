@@ -1,5 +1,7 @@
 // What passes take of the memory and of the cache, from shapes alone.
+
 import { memoryLimit, mostHeld } from '../base/memory';
+import { sum } from '../base/sum';
 import { aimingLink, type Chain, costOf, needOf } from '../methods/chain';
 import type { Part } from '../methods/result';
 import { shapeOf } from './plan';
@@ -16,10 +18,6 @@ const MOST_KEPT_OF_COMPRESSED = 1e9;
 const MASK_SHARE = 0.25;
 /** A state within a block, as a multiple of one between blocks. */
 const UNDERWAY_SIZE = 4;
-
-export function sum<Item>(items: readonly Item[], of: (item: Item) => number): number {
-  return items.reduce((total, item) => total + of(item), 0);
-}
 
 export const jobsOf = ({ parts }: Pass): LayerJob[] => parts.flatMap(({ jobs }) => jobs);
 export const inputsOf = ({ parts }: Pass): Input[] => parts.flatMap(({ input }) => input ?? []);

@@ -1,7 +1,5 @@
 // Text from a language model, token by token. There is no key-value cache: each token runs the whole window again.
-import { freemem } from 'node:os';
 import { InputError } from '../base/errors';
-import { memoryLimit } from '../base/memory';
 import { type Monitor, partOf } from '../base/monitor';
 import { Random } from '../base/random';
 import { type InputSpec, TOKEN_INPUT } from '../base/tensor';
@@ -9,40 +7,8 @@ import { logSumExp } from '../linalg/logits';
 import { copyOf, type Matrix, rowsOf, stackRows, submatrix } from '../linalg/matrix';
 import type { Model } from '../models/model';
 import type { Network, Weights } from '../models/network';
-import type { Cache } from './cache';
-import { type Replacements, weightsOf } from './weights';
 
 const SHORTEST_WINDOW = 16;
-/** Desktop VS Code gives all buffers of the extension host about 8 GB on Windows. */
-const MOST_HELD_BYTES = 6e9;
-
-/** Keeps decoded weights from one token to the next, for as long as they fit. The rest are read each time. */
-export class HeldWeights {
-  private readonly held = new Map<Model, Map<string, Matrix>>();
-
-  constructor(
-    private readonly cache: Cache,
-    private roomBytes = Math.min(MOST_HELD_BYTES, freemem() / 2, memoryLimit() / 2),
-  ) {}
-
-  /** Two sets of results on one model share the weights that neither replaces. */
-  of(model: Model, results: Replacements): Weights {
-    const held = this.held.get(model) ?? new Map<string, Matrix>();
-    this.held.set(model, held);
-    const whole: Weights = (name) => {
-      const replacement = results.get(name);
-      if (typeof replacement === 'object') return replacement;
-      const key = JSON.stringify([name, replacement]);
-      const weight = held.get(key) ?? weightsOf(model, this.cache, results)(name);
-      if (!held.has(key) && weight.data.byteLength <= this.roomBytes) {
-        held.set(key, weight);
-        this.roomBytes -= weight.data.byteLength;
-      }
-      return weight;
-    };
-    return Object.assign(whole, { onDisk: weightsOf(model, this.cache, results).onDisk });
-  }
-}
 
 type TokenInput = Extract<InputSpec, { kind: 'tokens' }>;
 

@@ -29,6 +29,8 @@ function store({ cache }: Workspace, job: LayerJob, { result, report, curve, war
   if (before) {
     state.method = `${before.method},${state.method}`;
     state.seconds += before.seconds;
+    // Scores stay with the mask that they chose.
+    if (job.chain.every(({ request }) => !request.pattern)) state.scores = before.scores;
   }
   storeResult(cache, key, result());
   cache.put(reportKeyOf(key), { state, warnings } satisfies StoredReport);

@@ -1,6 +1,8 @@
 // Gathers each pass's statistics and has its layers solved, on this thread or by a cluster.
+
 import type { Monitor } from '../base/monitor';
 import { openCluster } from './cluster/client';
+import { jobsOf } from './footprint';
 import { carryOut, type Delivery, type Outcome, type Solver } from './order';
 import { checkPasses } from './room';
 import { flopsOfPasses, type LayerJob, type PendingPass } from './schedule';
@@ -55,7 +57,7 @@ function localSolver({ model, cache }: Workspace): Solver {
 }
 
 export function flopsOfSolving(passes: readonly PendingPass[], flopsAfter = 0): number {
-  return flopsOfPasses(passes) + flopsAfter * passes.flatMap(({ parts }) => parts.flatMap(({ jobs }) => jobs)).length;
+  return flopsOfPasses(passes) + flopsAfter * passes.flatMap(jobsOf).length;
 }
 
 async function submitPass(

@@ -38,13 +38,7 @@ export async function restoreEntry(
   const onScheduled: Workspace['onScheduled'] = (statistics, input, upstream) => {
     if (statistics === handle) origin = { input, upstream };
   };
-  const { layers } = await applySteps({ ...workspace, onScheduled }, planned, monitor, steps.length);
-  const learned = cache.has(handle) ? undefined : layers.find(({ scores }) => scores === handle);
-  if (learned) {
-    // Scores come back only with their result.
-    cache.remove(learned.result);
-    await applySteps(workspace, planned, monitor, steps.length);
-  }
+  await applySteps({ ...workspace, onScheduled }, planned, monitor, steps.length);
   if (cache.has(handle) || source.unavailable) return;
   await prepareSource(workspace, monitor);
   for (const input of source.inputsOf(model.tensors.filter(({ compressible }) => compressible)))

@@ -1,8 +1,10 @@
 // Refuses, before it starts, work that the memory, the cache or the disk cannot hold, and says what to change.
+
 import { existsSync, statfsSync, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { InputError } from '../base/errors';
 import { LARGEST_ALLOCATION, memoryLimit, mostHeld } from '../base/memory';
+import { sum } from '../base/sum';
 import { aimingLink, costOf, needOf } from '../methods/chain';
 import { formatBytes } from '../protocol/format';
 import {
@@ -16,7 +18,6 @@ import {
   RUNTIME_BYTES,
   resultBytes,
   stateSets,
-  sum,
 } from './footprint';
 import { shapeOf } from './plan';
 import type { LayerJob, PendingPass } from './schedule';

@@ -1,10 +1,11 @@
 // Lays out a step as passes over the model. Every statistic and result is named by a hash of its causes, which
 // takes no work, so whatever an earlier or interrupted run has cached is simply skipped.
+import { sum } from '../base/sum';
 import type { Chain } from '../methods/chain';
 import type { ModelTensor } from '../models/model';
 import type { Handle } from '../protocol/reports';
 import { keyOf } from './cache';
-import { fitsMemory, isAimed, isWorthKeeping, passBytes } from './footprint';
+import { fitsMemory, isAimed, isWorthKeeping, jobsOf, passBytes } from './footprint';
 import { fingerprintOf } from './open-models';
 import type { PlannedStep } from './plan';
 import { flopsOf } from './solve';
@@ -125,13 +126,7 @@ export function pendingOf(
   const keepsStatistics = undone.length > 0 && isWorthKeeping(workspace, passes);
   let stage = 0;
   return undone.map(({ upstream, parts }, index) => {
-    const sweepFlops =
-      index === 0
-        ? sweepFlopsOf(
-            workspace,
-            undone.flatMap((pass) => pass.parts.flatMap(({ jobs }) => jobs)),
-          )
-        : 0;
+    const sweepFlops = index === 0 ? sweepFlopsOf(workspace, undone.flatMap(jobsOf)) : 0;
     const aimed = isAimed({ upstream, parts });
     const missing = parts.flatMap(({ input, statistics }) =>
       input && statistics && (aimed || !cache.has(statistics)) ? [input] : [],
@@ -146,6 +141,5 @@ export function pendingOf(
 }
 
 export function flopsOfPasses(passes: readonly PendingPass[]): number {
-  const jobs = passes.flatMap(({ parts }) => parts.flatMap((part) => part.jobs));
-  return passes.reduce((sum, pass) => sum + pass.gatherFlops, 0) + jobs.reduce((sum, job) => sum + job.flops, 0);
+  return sum(passes, (pass) => pass.gatherFlops + sum(jobsOf(pass), (job) => job.flops));
 }

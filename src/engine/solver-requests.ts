@@ -1,7 +1,3 @@
-import { type Monitor, partOf } from '../base/monitor';
-import { onProviderFallback } from '../graph/provider';
-import type { Recipe } from '../protocol/recipe';
-import { recipeSchema } from '../protocol/recipe';
 import type { SolverRequests } from '../protocol/requests';
 import { applySteps } from './apply';
 import { chooseSteps, withStandIns } from './auto/choose';
@@ -16,40 +12,18 @@ import { expectedExport, exportChoices, exportSteps, fitterFor, planExport } fro
 import type { OpenModels } from './open-models';
 import { planSteps } from './plan';
 import { monitorOf } from './progress';
-import { validated } from './recipe-file';
-import { outlastingLosses, restoreEntry } from './restore';
+import { restoreEntry } from './restore';
 import { selectLayers } from './selection';
 import { measureSensitivity } from './sensitivity';
-import type { Call, Handlers } from './serve';
-import { discardSpills } from './states';
+import type { Handlers } from './serve';
 import { cachedDenseStatistics, calibrate, prepareSource, withLayersOnTheWay } from './statistics/cached';
 import { writeStatistics } from './statistics/write';
 import { Warnings } from './warnings';
 import { DENSE } from './weights';
-import { openWorkspace, type Workspace } from './workspace';
+import { appliedBefore, workingOn } from './working';
 
 export function solverHandlers(models: OpenModels, cache: Cache): Handlers<SolverRequests> {
-  /** Opens the recipe's workspace for `work`, and adds the warnings that it raised to its result. */
-  async function working<Result>(
-    recipe: Recipe,
-    call: Call,
-    work: (workspace: Workspace, monitor: Monitor) => Promise<Result>,
-  ): Promise<Result & { warnings: string[] }> {
-    const warnings = new Warnings();
-    const checked = validated(recipeSchema, recipe, 'The recipe');
-    try {
-      return await outlastingLosses(cache, async () => {
-        const workspace = await openWorkspace(models, cache, checked);
-        const monitor = monitorOf(call, warnings);
-        onProviderFallback(monitor.warn);
-        return { ...(await work({ ...workspace, cluster: call.cluster }, monitor)), warnings: warnings.list() };
-      });
-    } finally {
-      discardSpills();
-      cache.trim();
-    }
-  }
-
+  const working = workingOn(models, cache);
   return {
     ...compareHandlers(models, working),
     ...planHandlers(working),
@@ -118,13 +92,8 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
 
     evaluate: ({ recipe, data, dense }, call) =>
       working(recipe, call, async (workspace, monitor) => {
-        const { model, source } = workspace;
-        const { steps } = planSteps(
-          model,
-          (await chooseSteps(workspace, recipe.steps, monitor)) ?? recipe.steps,
-          source,
-        );
-        const { results } = await applySteps(workspace, steps, partOf(monitor, 0, 0), steps.length);
+        const { model } = workspace;
+        const { results } = await appliedBefore(workspace, recipe.steps, monitor);
         const reference = { model: dense === undefined ? model : await models.get(dense), results: DENSE };
         const compressed = dense !== undefined || results.size > 0 ? { model, results } : undefined;
         return evaluate(cache, reference, compressed, data, monitor);

@@ -1,10 +1,12 @@
 // The state of each batch between two blocks. What the memory limit has no room for lies in a file.
+
 import { closeSync, mkdirSync, openSync, readSync, rmSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { explainFileError } from '../base/errors';
 import { unfinishedEnding } from '../base/leftovers';
 import { mostHeld } from '../base/memory';
 import type { Tensor, TensorData, Tensors } from '../base/tensor';
+import { bytesOf } from '../base/tensor';
 
 interface SpilledTensor extends Omit<Tensor, 'data'> {
   readonly name: string;
@@ -31,10 +33,6 @@ function close(file: { descriptor: number }): void {
 /** Gives the disk space of all spilled states back. Call it when a request ends. */
 export function discardSpills(): void {
   for (const file of openFiles) close(file);
-}
-
-function bytesOf(state: Tensors): number {
-  return Object.values(state).reduce((sum, { data }) => sum + data.byteLength, 0);
 }
 
 export class States {

@@ -178,6 +178,19 @@ describe('the Fisher pruners as steps', () => {
     },
   );
 
+  test('scores outlast a later step on their mask, and come back when they are lost', async () => {
+    const layers = ['grouped', 'plain'];
+    const steps = [
+      { methods: ['cap'], layers, sparsity: 0.5, options: { gradients: 8 } },
+      { methods: ['rtn'], layers },
+    ];
+    const [{ scores }] = (await apply(steps, CONVOLUTIONS, IMAGES)).layers;
+    const before = loadScores(cache, scores);
+    cache.remove(scores);
+    await apply(steps, CONVOLUTIONS, IMAGES);
+    expect(loadScores(cache, scores)).toEqual(before);
+  });
+
   test.each(['adam', 'mfac'])(
     'gradual pruning to 2:6 with %s keeps the pattern, and beats one shot',
     async (optimizer) => {

@@ -7,13 +7,12 @@ import { range } from '../../src/base/range';
 import { Cache } from '../../src/engine/cache';
 import { samplesFor } from '../../src/engine/samples';
 import { Journal } from '../../src/engine/training/journal';
-import { multiply } from '../../src/linalg/dense';
 import { addScaledInPlace } from '../../src/linalg/elementwise';
 import { batchAt } from '../../src/methods/training/loop';
 import { Trainable } from '../../src/methods/training/trainable';
 import { CONTROL } from '../../src/protocol/rpc';
 import { npy, npz } from '../data/support';
-import { gaussian, maxDifference, nm, solve } from '../support/layers';
+import { gaussian, nm, solve } from '../support/layers';
 import { scratchFolder } from '../support/needs';
 import { random, weight, writeModel } from '../support/onnx';
 import { chainRuleError, slopeError, slopes, tinyCalibration, tinyModel, trainingEngine } from '../support/training';
@@ -63,17 +62,6 @@ describe('the model as a method sees it', () => {
     const { model, weights } = await subject({ calibration });
     const { dense } = await ask('evaluate', { recipe: recipeFor([]), data: calibration });
     expect(await model.loss(weights, range(8), { teacherShare: 0 })).toBeCloseTo(Math.log(dense.perplexity), 5);
-  });
-
-  test("a layer's signals multiply to its gradient", async () => {
-    const { model, weights } = await subject();
-    const objective = { teacherShare: 0, drawLabels: 3 };
-    const { gradients } = await model.gradients(weights, model.training, objective);
-    const gaps = [];
-    await model.signals(weights, model.training, objective, (at, { inputs, outputGradient }) => {
-      gaps[at] = maxDifference(multiply(outputGradient, inputs[0], { transposeA: true }).data, gradients[at].data);
-    });
-    expect(gaps.filter((gap) => gap < 1e-5)).toHaveLength(weights.length);
   });
 
   test("one block's gradients match finite differences", async () => {

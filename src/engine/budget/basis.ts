@@ -1,14 +1,15 @@
 // Measures what an allocation needs. None of it depends on the budget or the pins, so a slider can move for free.
+
 import { InputError } from '../../base/errors';
 import { type Monitor, silentMonitor } from '../../base/monitor';
 import { range } from '../../base/range';
+import { sum } from '../../base/sum';
 import { type Link, needOf } from '../../methods/chain';
 import type { ModelTensor } from '../../models/model';
 import { BIT_LEVELS, SPARSITY_LEVELS } from '../../protocol/levels';
 import type { BudgetBasis, BudgetLayer } from '../../protocol/plan';
 import type { Level, Step } from '../../protocol/recipe';
 import { measureCurves } from '../curves';
-import { sum } from '../footprint';
 import type { PlannedStep } from '../plan';
 import { Shares } from '../progress';
 import { measureSensitivity } from '../sensitivity';

@@ -1,14 +1,15 @@
 // The figure for each block by which owl and rmi allocate.
+
 import { InputError } from '../../base/errors';
 import { entryOf } from '../../base/memoized';
 import { type Monitor, partOf } from '../../base/monitor';
+import { sum } from '../../base/sum';
 import type { Tensors } from '../../base/tensor';
 import { type Matrix, type Matrix64, stackRows, zeros } from '../../linalg/matrix';
 import { outlierShare } from '../../methods/owl';
 import { centredKernel, FEWEST_RMI_SAMPLES, redundancies } from '../../methods/rmi';
 import type { ModelTensor } from '../../models/model';
 import { keyOf } from '../cache';
-import { sum } from '../footprint';
 import { forwardFlopsOf } from '../forward-flops';
 import { fingerprintOf } from '../open-models';
 import { samplesFor } from '../samples';

@@ -1,8 +1,8 @@
 import type { PlanRequests } from '../../protocol/plan';
-import type { Working } from '../compare/requests';
 import { measureCurves } from '../curves';
 import { planStep } from '../plan';
 import type { Handlers } from '../serve';
+import type { Working } from '../working';
 import { measureBasis } from './basis';
 
 export function planHandlers(working: Working): Handlers<PlanRequests> {

@@ -1,12 +1,13 @@
 // Shares a size out as bit widths. Layers of one scheme get the same.
+
 import { InputError } from '../../base/errors';
 import { entryOf } from '../../base/memoized';
+import { sum } from '../../base/sum';
 import { chooseLevels } from '../../methods/budget-dp';
 import { formatBytes } from '../../protocol/format';
 import { BIT_LEVELS } from '../../protocol/levels';
 import type { BudgetBasis, BudgetLayer } from '../../protocol/plan';
 import type { Level } from '../../protocol/recipe';
-import { sum } from '../footprint';
 import { readingsOf } from './damage';
 import { BUCKETS } from './share-sparsity';
 

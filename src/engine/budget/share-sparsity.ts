@@ -1,6 +1,8 @@
 // Shares a sparsity, or the N of N:M, out among layers.
+
 import { InputError } from '../../base/errors';
 import { range } from '../../base/range';
+import { sum } from '../../base/sum';
 import { chooseLevels, sparsityLevels } from '../../methods/budget-dp';
 import { owlKeptPerGroup, owlSparsities } from '../../methods/owl';
 import { rmiKeptPerGroup, rmiSparsities } from '../../methods/rmi';
@@ -8,7 +10,6 @@ import { formatPercent } from '../../protocol/format';
 import { sparsityAt } from '../../protocol/levels';
 import type { BudgetBasis, BudgetLayer } from '../../protocol/plan';
 import type { Level } from '../../protocol/recipe';
-import { sum } from '../footprint';
 import { readingsOf } from './damage';
 
 /** How far from the mean sparsity a layer may be put. Beyond that, the layers' damages no longer add up. */

@@ -1,8 +1,8 @@
 // From a measured basis to a level for each layer. A preview and the step that it becomes both go through here.
+import { sum } from '../../base/sum';
 import { isDense, sparsityAt } from '../../protocol/levels';
 import type { Allocation, Budget, BudgetBasis, BudgetLayer } from '../../protocol/plan';
 import type { Level } from '../../protocol/recipe';
-import { sum } from '../footprint';
 import { readingsOf } from './damage';
 import { modelBytes, shareSize } from './share-size';
 import { meanOfFree, shareSparsity } from './share-sparsity';

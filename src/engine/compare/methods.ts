@@ -1,4 +1,5 @@
 // Layer-wise methods tried side by side on one layer. Each trial is an ordinary step, so applying it finds it cached.
+
 import { InputError } from '../../base/errors';
 import { type Monitor, partOf } from '../../base/monitor';
 import { METHODS } from '../../methods/table';
@@ -6,15 +7,17 @@ import type { CompareRequests, Setting, Trial, Trials } from '../../protocol/com
 import { describeSetting } from '../../protocol/format';
 import { type Step, stepSchema } from '../../protocol/recipe';
 import type { Handle, MethodInfo } from '../../protocol/reports';
-import { applySteps } from '../apply';
 import { describeMethod } from '../describe';
+import type { Plan } from '../export/exporter';
+import { jobsOf } from '../footprint';
 import { isSolved, runLayerStep, type StoredReport } from '../layer-step';
-import { type PlannedStep, planStep, planSteps } from '../plan';
+import { type PlannedStep, planStep } from '../plan';
 import { Shares } from '../progress';
 import { validated } from '../recipe-file';
-import { type LayerJob, reportKeyOf, scheduleStep } from '../schedule';
+import { reportKeyOf, scheduleStep } from '../schedule';
 import { secondsFor } from '../speed';
 import { calibrate, prepareSource, withLayersOnTheWay } from '../statistics/cached';
+import { appliedBefore } from '../working';
 import type { Workspace } from '../workspace';
 import { maskOverlap } from './overlap';
 
@@ -42,9 +45,9 @@ function settingsFor(method: MethodInfo, settings: readonly Setting[]): readonly
 
 function listCandidates(
   { model, source }: Workspace,
-  { recipe, tensor, settings }: CompareRequests['compareMethods']['params'],
+  { tensor, settings }: CompareRequests['compareMethods']['params'],
+  outcome: Plan,
 ): { candidates: Candidate[]; refused: Trials['refused'] } {
-  const { outcome } = planSteps(model, recipe.steps, source);
   const before = outcome.get(tensor)?.parts ?? [];
   const candidates: Candidate[] = [];
   const refused: Trials['refused'] = [];
@@ -75,11 +78,10 @@ export async function compareMethods(
   monitor: Monitor,
   onChange: (trials: Trials) => void,
 ): Promise<Trials> {
-  const { model, cache, source } = workspace;
+  const { model, cache } = workspace;
   const tensor = model.tensor(request.tensor);
-  const { candidates, refused } = listCandidates(workspace, request);
-  const { steps } = planSteps(model, request.recipe.steps, source);
-  const applied = await applySteps(workspace, steps, partOf(monitor, 0, 0), steps.length);
+  const applied = await appliedBefore(workspace, request.recipe.steps, monitor);
+  const { candidates, refused } = listCandidates(workspace, request, applied.outcome);
   const basis = applied.results;
   const calibrates = candidates.some(({ planned }) => planned.inputs);
   if (calibrates) await prepareSource(workspace, monitor);
@@ -94,7 +96,7 @@ export async function compareMethods(
   };
   const entries = candidates.map(({ trial, planned }) => {
     const passes = scheduleStep(workspace, planned, new Map(basis));
-    const [job]: LayerJob[] = passes.flatMap(({ parts }) => parts.flatMap(({ jobs }) => jobs));
+    const [job] = passes.flatMap(jobsOf);
     trial.estimatedSeconds = secondsFor(job.flops);
     if (isSolved(workspace, job)) record(trial, job.key);
     return { trial, planned, job };

@@ -1,4 +1,5 @@
 // A prompt continued by the dense and by the compressed model, and how far their predictions lie apart on both texts.
+
 import { InputError } from '../../base/errors';
 import { type Monitor, partOf } from '../../base/monitor';
 import { loadTokenizer, type Tokenizer } from '../../data/tokenizer';
@@ -8,7 +9,8 @@ import type { Model } from '../../models/model';
 import { type Choice, type Continuations, MOST_NEW_TOKENS, type Token } from '../../protocol/compare';
 import type { Cache } from '../cache';
 import type { Subject } from '../evaluate';
-import { generate, HeldWeights, LanguageModel } from '../generate';
+import { generate, LanguageModel } from '../generate';
+import { HeldWeights } from '../held-weights';
 
 const MOST_PROMPT_TOKENS = 512;
 const CHOICES = 5;

@@ -1,6 +1,7 @@
 // Fisher saliency: ½ Δᵀ F Δ for the change Δ of one layer, which is the KL divergence of the model's output to second
 // order. With y the layer's output and δ its gradient under `outputNoise`, that is ½ E (Σ δ · Δy)², so one backward
 // sweep serves every layer.
+
 import { type Monitor, partOf } from '../../base/monitor';
 import { range } from '../../base/range';
 import type { Samples } from '../../data/samples';
@@ -11,6 +12,7 @@ import { denseOf } from '../../methods/result';
 import { energy, relativeError } from '../../methods/statistics';
 import { seedFor } from '../../methods/training/loop';
 import type { Loss, Signal } from '../../models/network';
+import { jobsOf } from '../footprint';
 import { forwardFlopsOf } from '../forward-flops';
 import type { Outcome } from '../order';
 import { flopsOfSolving, solvePasses } from '../passes';
@@ -41,9 +43,6 @@ function squaredSlopes({ inputs, outputGradient }: Signal, change: Matrix, run: 
   return sums.reduce((total, sum) => total + sum * sum, 0);
 }
 
-const jobsOf = (passes: readonly PendingPass[]): LayerJob[] =>
-  passes.flatMap(({ parts }) => parts.flatMap(({ jobs }) => jobs));
-
 interface OpenLayer {
   readonly job: LayerJob;
   readonly change: Matrix;
@@ -73,7 +72,7 @@ export class FisherProbe {
     monitor: Monitor,
   ): Promise<void> {
     const { workspace, samples, count } = this;
-    const [network, jobs] = [workspace.model.network(), jobsOf(pending)];
+    const [network, jobs] = [workspace.model.network(), pending.flatMap(jobsOf)];
     if (jobs.length === 0) return;
     const layers = jobs.map(({ tensor }) => tensor.name);
     // Refuses an operation without a gradient rule before any work.

@@ -1,7 +1,10 @@
 // One backward sweep for many batches at once. All of them pass a block before any passes the block before it, so
 // whatever a caller sums up for a block's layers can be finished and dropped before the next block begins.
+
 import type { Monitor } from '../../base/monitor';
+import { sum } from '../../base/sum';
 import type { Tensors } from '../../base/tensor';
+import { bytesOf } from '../../base/tensor';
 import { SWEEP_BYTES } from '../../methods/fisher/collect';
 import type { Loss, Network, Recorded, Signal, Weights } from '../../models/network';
 
@@ -19,10 +22,6 @@ export interface Sweep {
 export interface Arrival {
   readonly part: number;
   readonly signals: ReadonlyMap<string, Signal>;
-}
-
-function bytesOf(states: readonly Tensors[]): number {
-  return states.flatMap((state) => Object.values(state)).reduce((sum, { data }) => sum + data.byteLength, 0);
 }
 
 export async function* sweepBackward(network: Network, sweep: Sweep, monitor: Monitor): AsyncIterable<Arrival> {
@@ -78,7 +77,7 @@ export async function* sweepBackward(network: Network, sweep: Sweep, monitor: Mo
 
   /** Where the states of all these blocks do not fit, the later half goes first and the earlier one runs again. */
   async function* descend(from: number, to: number, entering: readonly Tensors[]): AsyncIterable<Arrival> {
-    let spareBytes = keptBytes - (to - from) * bytesOf(entering);
+    let spareBytes = keptBytes - (to - from) * sum(entering, bytesOf);
     if (spareBytes < 0 && to - from > 1) {
       const middle = (from + to) >> 1;
       yield* descend(middle, to, await advance(from, middle, entering));

@@ -1,6 +1,8 @@
 // The report as one HTML file, with no script and nothing to load.
+
 import { basename } from 'node:path';
 import { version } from '../../../package.json';
+import { sum } from '../../base/sum';
 import {
   describeDifferences,
   describeLayers,
@@ -38,9 +40,7 @@ const DEFINITIONS =
   'and H the sum of x xᵀ over its inputs x on the calibration data. The weight error is the same without H. ' +
   'Bits per weight count values, masks or indices, scales and factors.';
 
-const total = <Item>(items: readonly Item[], of: (item: Item) => number): number =>
-  items.reduce((sum, item) => sum + of(item), 0);
-const bytesOf = ({ tensors }: ModelSummary): number => total(tensors, ({ bytes }) => bytes);
+const bytesOf = ({ tensors }: ModelSummary): number => sum(tensors, ({ bytes }) => bytes);
 const note = (text: string): Markup => tag('p', { class: 'muted' }, text);
 const section = (title: string, ...content: Content[]): Markup => tag('section', {}, tag('h2', {}, title), ...content);
 
@@ -59,7 +59,7 @@ function bothSchemes(figure: Figure): Markup[] {
 }
 
 function factsOf(model: ModelSummary): string {
-  const weights = total(model.tensors, ({ rows, cols }) => rows * cols);
+  const weights = sum(model.tensors, ({ rows, cols }) => rows * cols);
   const facts = [
     model.architecture,
     `${formatCount(weights)} weights`,
@@ -76,18 +76,18 @@ function summary(outcome: Outcome): Markup {
     ...layer,
   }));
   const all = model.tensors.filter(({ name, compressible }) => compressible || layers.has(name));
-  const bits = total(results, ({ size, bitsPerWeight }) => size * bitsPerWeight);
-  const removed = total(results, ({ size, sparsity }) => size * sparsity) / total(all, ({ rows, cols }) => rows * cols);
-  const stored = bytesOf(model) - total(results, ({ bytes }) => bytes) + bits / 8;
+  const bits = sum(results, ({ size, bitsPerWeight }) => size * bitsPerWeight);
+  const removed = sum(results, ({ size, sparsity }) => size * sparsity) / sum(all, ({ rows, cols }) => rows * cols);
+  const stored = bytesOf(model) - sum(results, ({ bytes }) => bytes) + bits / 8;
   const some = results.length > 0;
   const figures: (string[] | false)[] = [
     comparison
       ? ['tensors that differ', describeDifferences(comparison.tensors)]
       : ['layers compressed', `${results.length} of ${all.length}`],
     some && !comparison && ['sparsity of all layers', formatPercent(removed)],
-    some && ['bits per changed weight', (bits / total(results, ({ size }) => size)).toFixed(2)],
+    some && ['bits per changed weight', (bits / sum(results, ({ size }) => size)).toFixed(2)],
     some && !comparison && ['model size at those bits', formatBytes(stored)],
-    some && [`mean ${errorTitleOf(outcome)}`, formatValue(total(results, ({ error }) => error) / results.length)],
+    some && [`mean ${errorTitleOf(outcome)}`, formatValue(sum(results, ({ error }) => error) / results.length)],
   ];
   return tag(
     'dl',

@@ -1,11 +1,11 @@
 // Runs one whole-model method: trains, checks on held-out data, then scores and stores each layer.
+
 import { type Monitor, partOf } from '../../base/monitor';
 import { assertFinite } from '../../methods/chain';
 import type { Trained } from '../../methods/training/method';
 import type { TrainedLayer } from '../../methods/training/model';
 import { formatFigure } from '../../protocol/format';
 import type { Handle, LayerReport, LayerState } from '../../protocol/reports';
-import { keyOf } from '../cache';
 import type { StoredReport } from '../layer-step';
 import type { PlannedStep } from '../plan';
 import { Shares } from '../progress';
@@ -27,6 +27,7 @@ import {
   type Run,
   resultKeyOf,
   scheduleRun,
+  scoresKeyOf,
 } from './schedule';
 import { NetworkForTraining } from './training-model';
 
@@ -135,7 +136,7 @@ async function store(workspace: Workspace, run: Run, key: string, finished: Fini
       result: handle,
       statistics,
       // Scores stay with the mask that they chose.
-      scores: scores ? keyOf('scores', handle) : run.method.patterns.length === 0 ? start?.scores : undefined,
+      scores: scores ? scoresKeyOf(handle) : run.method.patterns.length === 0 ? start?.scores : undefined,
     };
     if (scores) cache.put(state.scores as Handle, scores);
     cache.put(handle, result);

@@ -1,4 +1,5 @@
 // Names a whole-model method's run and its results by their causes, and estimates what it takes.
+
 import type { Cost } from '../../methods/method';
 import type { JobSize } from '../../methods/training/method';
 import type { PlacedLayer } from '../../methods/training/model';
@@ -6,6 +7,7 @@ import type { ModelTensor } from '../../models/model';
 import type { Handle } from '../../protocol/reports';
 import { keyOf } from '../cache';
 import { forwardFlopsOf } from '../forward-flops';
+import type { StoredReport } from '../layer-step';
 import { fingerprintOf } from '../open-models';
 import { type PlannedStep, shapeOf } from '../plan';
 import { byStage, reportKeyOf } from '../schedule';
@@ -13,10 +15,10 @@ import { gramBytesOf } from '../statistics/source';
 import { DENSE, type Handles } from '../weights';
 import type { Workspace } from '../workspace';
 import { trainingDataOf } from './data';
-import { HELD_BYTES } from './held-weights';
 import type { ModelLink } from './phases';
 import { type SampledData, withSampledText } from './sampled';
 import { TEACHER_BYTES } from './teacher';
+import { HELD_BYTES } from './training-model';
 
 /** The activations that a backward pass keeps, and ONNX Runtime's arenas, at their largest. */
 const ACTIVATION_BYTES = 1.2e9;
@@ -45,6 +47,10 @@ export interface Run extends ModelLink {
 
 export function resultKeyOf(runKey: string, layer: string): Handle {
   return keyOf('result', runKey, layer);
+}
+
+export function scoresKeyOf(result: Handle): Handle {
+  return keyOf('scores', result);
 }
 
 export async function scheduleRun(
@@ -89,11 +95,16 @@ export async function scheduleRun(
   };
 }
 
-/** The run's outcome, if the cache holds it and all of its results. */
+/** The run's outcome, if the cache holds it and all of its results and scores. */
 export function cachedOutcome({ cache }: Workspace, { key, tensors }: Run): Outcome | undefined {
   const handles = tensors.map(({ name }) => resultKeyOf(key, name));
-  const whole = handles.every((handle) => cache.has(handle) && cache.get(reportKeyOf(handle)) !== undefined);
-  return whole ? cache.get<Outcome>(key) : undefined;
+  const isWhole = (handle: Handle): boolean => {
+    const state = cache.get<StoredReport>(reportKeyOf(handle))?.state;
+    return (
+      state !== undefined && cache.has(handle) && (state.scores !== scoresKeyOf(handle) || cache.has(state.scores))
+    );
+  };
+  return handles.every(isWhole) ? cache.get<Outcome>(key) : undefined;
 }
 
 /** Leaves in `results` what the next step finds: the start, and the run's results unless it was `reverted`. */

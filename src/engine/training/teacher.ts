@@ -1,5 +1,7 @@
 // The dense model's output, computed once for each sample as far as memory allows.
+
 import type { Tensors } from '../../base/tensor';
+import { bytesOf } from '../../base/tensor';
 import type { Samples } from '../../data/samples';
 import { copyOf, type Matrix } from '../../linalg/matrix';
 import type { Network, Weights } from '../../models/network';
@@ -45,8 +47,7 @@ export class Teacher {
     const state =
       this.states.get(sample) ??
       (await throughBlocks(network, samples.batch(sample, sample + 1), weights, this.beforeBlock));
-    const stateBytes = Object.values(state).reduce((sum, { data }) => sum + data.byteLength, 0);
-    if (stateBytes <= this.bytesPerSample) this.states.set(sample, state);
+    if (bytesOf(state) <= this.bytesPerSample) this.states.set(sample, state);
     const slices: Matrix[] = [];
     let bytes = 0;
     for await (const slice of network.output(state, weights)) {

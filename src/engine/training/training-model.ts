@@ -13,7 +13,6 @@ import type {
   BatchGradient,
   BlockState,
   GradientRequest,
-  LayerSignals,
   LayerWeights,
   Measured,
   Objective,
@@ -22,18 +21,21 @@ import type {
 } from '../../methods/training/model';
 import { backpropagate } from '../../models/backprop';
 import type { ModelTensor } from '../../models/model';
-import type { Gradients, Loss, Network, Wanted, Weights } from '../../models/network';
+import type { Gradients, Loss, Network, Weights } from '../../models/network';
 import { batchGradients } from '../fisher/batch-gradients';
+import { HeldWeights } from '../held-weights';
 import { loadStatistics } from '../stored';
 import { DENSE, type Handles } from '../weights';
 import type { Workspace } from '../workspace';
 import { type TrainingData, tensorsOf } from './data';
-import { heldWeights } from './held-weights';
 import { overParts, unitsOf } from './horizon';
 import { solveInTurn } from './layer-wise';
 import { BatchLoss } from './loss';
 import { activationsOf, distanceOf, valueCount } from './states';
 import { TEACHER_BYTES, Teacher, throughBlocks } from './teacher';
+
+/** Of the tensors that are not being trained, this much stays in memory. The rest is read again in each pass. */
+export const HELD_BYTES = 1.5e9;
 
 export interface Subject {
   /** In one order. */
@@ -80,11 +82,13 @@ export class NetworkForTraining implements TrainingModel {
     this.heldOut = heldOut;
     this.names = subject.tensors.map(({ name }) => name);
     this.indexOf = new Map(this.names.map((name, index) => [name, index]));
-    const held = heldWeights(workspace, subject.results);
-    this.others = held.present;
+    const held = new HeldWeights(workspace.cache, HELD_BYTES);
+    // Gradients need every tensor whole, so none is left on disk.
+    const present = held.of(workspace.model, subject.results);
+    this.others = (name) => present(name);
     this.dense = this.weightsWith(
       subject.layers.map(({ weight }) => weight),
-      held.dense,
+      held.of(workspace.model, DENSE),
     );
     const bytesPerSample = TEACHER_BYTES / (training.length + heldOut.length);
     this.teacher = new Teacher(this.network, this.dense, samples, bytesPerSample, checkCancel);
@@ -101,21 +105,22 @@ export class NetworkForTraining implements TrainingModel {
     return loss.value;
   }
 
-  async gradients(weights: LayerWeights, batch: Batch, objective: Objective): Promise<Measured> {
+  async gradients(layerWeights: LayerWeights, batch: Batch, objective: Objective): Promise<Measured> {
+    const loss = await this.lossOf(batch, objective);
     const sums = new Map<string, Matrix>();
-    const loss = await this.backward(weights, batch, objective, { weights: this.names }, (part) => addInto(sums, part));
-    return { loss, gradients: this.names.map((name) => sums.get(name) as Matrix) };
-  }
-
-  signals(
-    weights: LayerWeights,
-    batch: Batch,
-    objective: Objective,
-    visit: (layer: number, signals: LayerSignals) => void,
-  ): Promise<number> {
-    return this.backward(weights, batch, objective, { signals: this.names }, ({ signals }) => {
-      for (const [name, signal] of signals) visit(this.indexOf.get(name) as number, signal);
-    });
+    for (const part of this.partsOf(batch)) {
+      await backpropagate(this.network, {
+        batch: this.inputOf(part),
+        weights: this.weightsWith(layerWeights),
+        wanted: { weights: this.names },
+        loss: (slice) => loss.add(slice, true),
+        receive: (gradients) => {
+          this.checkCancel();
+          addInto(sums, gradients);
+        },
+      });
+    }
+    return { loss: loss.value, gradients: this.names.map((name) => sums.get(name) as Matrix) };
   }
 
   batchGradients(weights: LayerWeights, request: GradientRequest, monitor: Monitor): AsyncIterable<BatchGradient> {
@@ -206,29 +211,6 @@ export class NetworkForTraining implements TrainingModel {
     const { block } = this.subject.layers[unit[0]];
     const horizon = this.network.horizon({ block, layers: unit.map((layer) => this.names[layer]), steps });
     return (state, weights) => overParts(horizon, state as SizedState, this.weightsWith(weights), this.dense);
-  }
-
-  private async backward(
-    layerWeights: LayerWeights,
-    batch: Batch,
-    objective: Objective,
-    wanted: Wanted,
-    take: (gradients: Gradients) => void,
-  ): Promise<number> {
-    const loss = await this.lossOf(batch, objective);
-    for (const part of this.partsOf(batch)) {
-      await backpropagate(this.network, {
-        batch: this.inputOf(part),
-        weights: this.weightsWith(layerWeights),
-        wanted,
-        loss: (slice) => loss.add(slice, true),
-        receive: (gradients) => {
-          this.checkCancel();
-          take(gradients);
-        },
-      });
-    }
-    return loss.value;
   }
 
   private async lossOf(batch: Batch, objective: Objective): Promise<BatchLoss> {

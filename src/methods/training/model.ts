@@ -51,14 +51,6 @@ export interface Measured {
   readonly gradients: Matrix[];
 }
 
-/** Both ends of a layer on a batch. Its gradient is outputGradientᵀ · input, and a sample's is that of its rows. */
-export interface LayerSignals {
-  /** [positions, in], sample after sample: one matrix, or one for each group of a grouped convolution. */
-  readonly inputs: readonly Matrix[];
-  /** [positions, out], of the batch's mean loss. */
-  readonly outputGradient: Matrix;
-}
-
 export interface GradientRequest {
   /** All of one size. */
   readonly batches: readonly Batch[];
@@ -102,13 +94,6 @@ export interface TrainingModel {
   loss(weights: LayerWeights, batch: Batch, objective: Objective): Promise<number>;
   /** The loss, and its gradient for each layer. */
   gradients(weights: LayerWeights, batch: Batch, objective: Objective): Promise<Measured>;
-  /** Hands `visit` each layer's signals, once for each part of the batch, and returns the loss. Copy what you keep. */
-  signals(
-    weights: LayerWeights,
-    batch: Batch,
-    objective: Objective,
-    visit: (layer: number, signals: LayerSignals) => void,
-  ): Promise<number>;
   /** Each batch's own gradient for each wanted layer. A layer's come in the order of the batches. */
   batchGradients(weights: LayerWeights, request: GradientRequest, monitor: Monitor): AsyncIterable<BatchGradient>;
 
