@@ -18,6 +18,11 @@ interface Revision {
   evaluation?: Evaluation;
 }
 
+interface EditOptions extends WorkOptions {
+  /** Whether it adds a whole-model method. */
+  readonly trains?: boolean;
+}
+
 /** A changed log that has begun to run. */
 export interface RunningEdit {
   readonly recipe: Recipe;
@@ -138,18 +143,18 @@ export class CheckpointDocument implements vscode.CustomDocument {
   }
 
   /** Runs a changed log and makes it one entry of the undo history. If it fails or is cancelled, nothing changes. */
-  edit(change: (recipe: Recipe) => Recipe, options: WorkOptions): Promise<void> {
+  edit(change: (recipe: Recipe) => Recipe, options: EditOptions): Promise<void> {
     const done = this.edits.then(() => this.applyEdit(change(this.recipe), options));
     this.edits = Promise.allSettled([done]);
     return done;
   }
 
-  private async applyEdit(recipe: Recipe, options: WorkOptions): Promise<void> {
+  private async applyEdit(recipe: Recipe, options: EditOptions): Promise<void> {
     const before = this.revision;
     const changedAt = recipe.steps.findIndex((step, index) => step !== before.recipe.steps[index]);
     const seenSteps =
       recipe.calibration !== before.recipe.calibration ? 0 : changedAt < 0 ? recipe.steps.length : changedAt;
-    const done = this.work.run('apply', { recipe, seenSteps }, options);
+    const done = this.work.run('apply', { recipe, seenSteps, trains: options.trains }, options);
     this.editing.fire({ recipe, title: options.title, canStopEarly: options.canStopEarly, done });
     const applied = await done;
     const { layers, warnings, stopAfter, worse } = applied;

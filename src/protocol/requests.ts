@@ -53,9 +53,9 @@ export interface ExportTarget {
 export interface SolverRequests extends CompareRequests, PlanRequests {
   /**
    * Runs the steps that are not cached yet. A recipe that cannot run is refused before any work. The first
-   * `seenSteps` do not repeat their warnings.
+   * `seenSteps` do not repeat their warnings. `trains` says that a new step runs the whole model, even for one layer.
    */
-  apply: { params: { recipe: Recipe; seenSteps?: number }; result: ModelState };
+  apply: { params: { recipe: Recipe; seenSteps?: number; trains?: boolean }; result: ModelState };
   /** The cost of the steps that are not cached. Refuses what `apply`, or `export` to the target, would. */
   estimate: { params: { recipe: Recipe; target?: ExportTarget }; result: Estimate };
   /** Computes again a result or a statistic of the recipe that a view did not find in the cache. */

@@ -6,6 +6,7 @@ import type { SolverRequests } from './requests';
 interface Scope {
   recipe?: Recipe;
   seenSteps?: number;
+  trains?: boolean;
   layers?: string[];
   tensor?: string;
   cachedOnly?: boolean;
@@ -26,7 +27,7 @@ export function staysLocal(params: object): boolean {
 }
 
 export function isWholeModel(name: keyof SolverRequests, params: object): boolean {
-  const { recipe, seenSteps, layers, tensor }: Scope = params;
+  const { recipe, seenSteps, trains, layers, tensor }: Scope = params;
   if (staysLocal(params) || LIGHT.includes(name) || tensor !== undefined) return false;
-  return name === 'apply' ? Boolean(recipe?.steps.slice(seenSteps).some(spansLayers)) : !isOneLayer(layers);
+  return name === 'apply' ? Boolean(trains || recipe?.steps.slice(seenSteps).some(spansLayers)) : !isOneLayer(layers);
 }

@@ -16,6 +16,7 @@ test.each([
   ['apply', { recipe: sampleRecipe({ methods: ['wanda'], layers: ['*.up_proj.*'] }) }, true],
   ['apply', { recipe: sampleRecipe({ methods: ['wanda'] }, ENDLESS), seenSteps: 1 }, false],
   ['apply', { recipe: sampleRecipe({ methods: [] }) }, false],
+  ['apply', { recipe: sampleRecipe({ methods: ['distill'], layers: [UP] }), trains: true }, true],
   ['calibrate', { layers: [UP] }, false],
   ['calibrate', {}, true],
   ['sensitivity', { unasked: true }, false],

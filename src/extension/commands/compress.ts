@@ -89,7 +89,7 @@ async function addStep(
   if (layers?.length === 1) document.select(layers[0]);
   if (layers && !lacksData(document) && !layers.every((name) => isCalibrated(document, name)))
     await calibrate(document, layers);
-  await document.edit(withStep, { title, canStopEarly: trains || layers?.length === 1 });
+  await document.edit(withStep, { title, trains, canStopEarly: trains || layers?.length === 1 });
   await findStatistics(document);
 }
 
