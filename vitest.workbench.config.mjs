@@ -7,7 +7,8 @@ export default defineConfig({
     ...unit.test,
     include: ['test/workbench/**/*.test.ts'],
     exclude: [],
-    fileParallelism: false,
+    // A workbench waits for a third of its time, which a second one uses.
+    maxWorkers: 2,
     expect: { poll: { timeout: 60_000, interval: 100 } },
   },
 });

@@ -95,6 +95,21 @@ test('a budget too short for anything gets the quickest method, and a warning', 
   expect(state.warnings.join()).toContain('more than its time budget');
 });
 
+test('a trial that runs past the deadline keeps its result', async () => {
+  clock.slowness = 1000;
+  const state = await apply([auto(60, { pattern: '2:4', layers: ['*.1.mlp.up_proj'] })]);
+  expect(methodsOf(state)).toEqual(['kronecker']);
+  expect(state.warnings.join()).toContain('more than its time budget');
+});
+
+test('a size is met by bit widths, and a pin holds', async () => {
+  const pins = [{ layers: '*.0.mlp.down_proj', bits: 8 }];
+  const { steps, layers } = await apply([auto(300, { size: 900_000, pins })]);
+  expect(steps).toMatchObject([{ methods: ['gptq'], allocate: 'dp', size: 900_000 }]);
+  expect(layers.find(({ name }) => name.includes('.0.mlp.down_proj')).structure).toBe('8 bits');
+  expect(new Set(layers.map(({ structure }) => structure)).size).toBeGreaterThan(2);
+});
+
 test('bits give a quantizer, after the pruner if there is a pattern too', async () => {
   const layers = ['*.0.*'];
   expect(methodsOf(await apply([auto(40, { bits: 4, layers })]))).toEqual(['gptq']);

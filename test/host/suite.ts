@@ -24,8 +24,11 @@ const isDirty = () => vscode.window.tabGroups.activeTabGroup.activeTab.isDirty;
 
 async function until(condition) {
   for (const deadline = Date.now() + 90_000; !condition(); await pause(50))
-    assert.ok(Date.now() < deadline, `Never true: ${condition}`);
+    assert.ok(Date.now() < deadline, `Never true: ${condition}. The layers are "${methods()}".`);
 }
+
+/** The workbench records an edit some promises after it hears of it, so an undo in the same packet would come first. */
+const undo = () => vscode.commands.getCommands().then(() => command('undo'));
 
 async function reopen() {
   await command('workbench.action.closeAllEditors');
@@ -56,9 +59,9 @@ const CASES = {
     await command('sparselens.quantizeLayer', { tensor: UP, step: { methods: ['gptq'], bits: 4 } });
     assert.equal(methods(), `${UP} sparsegpt,gptq`);
     await until(isDirty);
-    await command('undo');
+    await undo();
     await until(() => methods() === `${UP} sparsegpt`);
-    await command('undo');
+    await undo();
     await until(() => methods() === '' && !isDirty());
     await command('redo');
     await until(() => methods() === `${UP} sparsegpt`);
@@ -97,7 +100,7 @@ const CASES = {
     assert.equal(active().recipe, before);
     await compress(2);
     assert.equal(active().state.layers.length, 5);
-    await command('undo');
+    await undo();
     await until(() => methods() === `${UP} sparsegpt`);
   },
 

@@ -1,6 +1,8 @@
-import { cpSync } from 'node:fs';
+import { cpSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { formatFigure } from '../../src/protocol/format';
+import { commandLine } from '../support/cli';
 import { SAMPLE_MODEL } from '../support/engine';
 import { root, scratchFolder } from '../support/needs';
 import { EditorPage } from './pages/editor';
@@ -8,7 +10,8 @@ import { openWorkbench } from './support/workbench';
 
 const LAYER = 'model.layers.3.mlp.up_proj.weight';
 
-const folder = join(scratchFolder(), 'model');
+const scratch = scratchFolder();
+const folder = join(scratch, 'model');
 let workbench;
 let editor;
 
@@ -32,8 +35,9 @@ async function start(method, options, last) {
 
 beforeAll(async () => {
   cpSync(SAMPLE_MODEL, folder, { recursive: true });
-  const calibration = { 'sparselens.calibration.samples': 8, 'sparselens.calibration.length': 64 };
-  workbench = await openWorkbench(folder, { settings: { ...calibration, 'sparselens.measureOnOpenSeconds': 0 } });
+  const recipe = { version: 1, checkpoint: '.', calibration: { samples: 8, length: 64 }, steps: [] };
+  writeFileSync(join(folder, 'model.safetensors.sparselens.json'), JSON.stringify(recipe));
+  workbench = await openWorkbench(folder, { settings: { 'sparselens.measureOnOpenSeconds': 0 } });
   editor = new EditorPage(await workbench.openFile('model.safetensors'));
   await editor.select(LAYER);
   await editor.drawn();
@@ -84,15 +88,38 @@ test('a run that ends worse offers its start, and undo goes back through both', 
 });
 
 test('auto states its budget, and leaves the steps that it chose as one entry of the undo history', async () => {
-  const before = await steps();
+  await expect.poll(steps).toEqual([]);
   expect(await start('Auto', { timeBudget: '3' }, /^2:4$/)).toContain('This takes up to 3 s');
-  await expect.poll(async () => (await steps()).length).toBeGreaterThan(before.length);
-  const chosen = (await steps()).slice(before.length);
+  await expect.poll(async () => (await steps()).length).toBeGreaterThan(0);
+  const chosen = await steps();
   expect(chosen[0]).toMatch(/ 2:4$/);
   expect(chosen.join()).not.toContain('auto');
   await expect.poll(() => editor.layer.getByTestId('layer-method').innerText()).toContain(chosen[0].split(' ')[0]);
   await look('auto');
   await workbench.page.locator('.tab.active').click();
   await workbench.page.keyboard.press('Control+Z');
-  await expect.poll(steps).toEqual(before);
+  await expect.poll(steps).toEqual([]);
+});
+
+test("the tree shows the command line's Fisher saliencies", async () => {
+  const { measure, layers } = commandLine(scratch).json(
+    'sensitivity',
+    folder,
+    '--fisher',
+    '--samples',
+    8,
+    '--length',
+    64,
+  );
+  expect(measure).toBe('Fisher saliency');
+  const worst = layers.reduce((a, b) => (b.sensitivity > a.sensitivity ? b : a));
+  await workbench.command('SparseLens: Measure Sensitivity…');
+  await workbench.pick(/^Fisher$/);
+  await editor.frame.getByText('Fisher saliency at wanda 50%').first().waitFor();
+  await editor.activity.waitFor({ state: 'hidden' });
+  await editor.mapCell(worst.name).click();
+  await expect
+    .poll(async () => (await workbench.scanTree('Layers')).join('\n'))
+    .toContain(`${worst.name.split('.').at(-2)} ${formatFigure(worst.sensitivity)}`);
+  await look('fisher');
 });

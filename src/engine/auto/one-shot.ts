@@ -28,7 +28,9 @@ const TRIAL_SHARE = 0.07;
 const LEAST_TRIAL_BLOCKS = 2;
 
 async function bestRung(trials: Trials, ladder: readonly Rung[], damping: number): Promise<Rung> {
-  for (const rung of ladder) if ((await trials.secondsIfPossible([rung(damping)])) <= trials.secondsLeft) return rung;
+  // Past the deadline, a result that a trial has left in the cache is still better than the quickest, and as quick.
+  const room = Math.max(0, trials.secondsLeft);
+  for (const rung of ladder) if ((await trials.secondsIfPossible([rung(damping)])) <= room) return rung;
   return ladder[ladder.length - 1];
 }
 

@@ -147,7 +147,7 @@ export function testMainJob({ checkpoint, inEditor, inTree, look = async () => {
     await workbench.enter(/iterations/, '100000000');
     await workbench.pick(/^2:4$/);
     const dialog = workbench.page.locator('.monaco-dialog-box');
-    expect(await dialog.innerText()).toMatch(/This takes about .* of memory for 1 layer/);
+    expect(await dialog.innerText()).toMatch(/This takes about .* of memory and .* of disk for 1 layer/);
     await dialog.getByRole('button', { name: 'Run' }).click();
     const cancel = workbench.toasts().filter({ hasText: 'hassle-free' }).getByRole('button', { name: 'Cancel' });
     await cancel.waitFor();
