@@ -7,8 +7,7 @@ export default defineConfig({
     ...unit.test,
     include: ['test/workbench/**/*.test.ts'],
     exclude: [],
-    // A workbench waits for a third of its time, which a second one uses.
-    maxWorkers: 2,
+    fileParallelism: false,
     expect: { poll: { timeout: 60_000, interval: 100 } },
   },
 });

@@ -180,7 +180,7 @@ describe('Budget', () => {
     expect(await budget.figure('reached')).toBeCloseTo(0.6, 2);
     expect(await budget.frame.evaluate(() => Boolean(window.worked))).toBe(false);
     expect(await budget.slider.getAttribute('aria-valuetext')).toBe('60%');
-    expect(await unnamedIn(budget.frame)).toEqual([]);
+    await expect.poll(() => unnamedIn(budget.frame)).toEqual([]);
   });
 
   test('applies one step that the command line reproduces, and shows its quality beside the dense one', async () => {
@@ -263,7 +263,8 @@ describe('manners', () => {
   test('every control has a name, and no page loads anything by a local path', async () => {
     await editor.showView('weights');
     for (const frame of [editor.frame, await workbench.compareFrame()]) {
-      expect(await unnamedIn(frame)).toEqual([]);
+      // A spinner is named, but the picture inside it is not.
+      await expect.poll(() => unnamedIn(frame)).toEqual([]);
       const sources = await frame.locator('[src], [href]').evaluateAll((all) => all.map((one) => one.src ?? one.href));
       expect(sources.filter((source) => !source.startsWith('data:')).map((source) => new URL(source).host)).toEqual(
         Array(2).fill(expect.stringMatching(/^vscode-remote\+/)),

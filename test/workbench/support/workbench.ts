@@ -91,12 +91,12 @@ export async function openWorkbench(folder, { theme = 'dark', settings = {}, ...
     },
 
     /** Picks a row of the open quick pick, after typing `typed` if given. */
-    async pick(label, typed) {
-      if (typed !== undefined) await quickInput.locator('input[type=text]').fill(typed);
+    async pick(label, typed, timeout?) {
+      if (typed !== undefined) await quickInput.locator('input[type=text]').fill(typed, { timeout });
       await quickInput
         .locator('.monaco-list-row', { has: page.locator('.label-name', { hasText: label }) })
         .first()
-        .click();
+        .click({ timeout });
     },
 
     /** Types into the open input box or file dialog, once its title matches. */
@@ -110,8 +110,15 @@ export async function openWorkbench(folder, { theme = 'dark', settings = {}, ...
     },
 
     async command(title) {
-      await page.keyboard.press('F1');
-      await workbench.pick(new RegExp(`^${title.replace(/[.()]/g, '\\$&')}$`), `>${title}`);
+      // A webview that takes the focus late closes the palette.
+      for (let attempt = 1; ; attempt++) {
+        await page.keyboard.press('F1');
+        try {
+          return await workbench.pick(new RegExp(`^${title.replace(/[.()]/g, '\\$&')}$`), `>${title}`, 10_000);
+        } catch (error) {
+          if (attempt === 4) throw error;
+        }
+      }
     },
 
     /** Picks from the context menu that a right-click on `target` opens. */
