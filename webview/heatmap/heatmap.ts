@@ -100,7 +100,7 @@ export class Heatmap implements Steerable {
     this.view = view;
     this.glide = undefined;
     this.readout.hide();
-    this.redraw();
+    this.fetchAndRedraw();
   }
 
   camera(): Camera | undefined {
@@ -162,9 +162,13 @@ export class Heatmap implements Steerable {
       const warning = `${plural(survey.nonFinite, 'value')} NaN or infinite`;
       fill(this.message, el('span', { class: 'warning', testid: 'non-finite' }, warning));
     }
-    // The tiles are asked for now, not a frame later.
+    this.fetchAndRedraw();
+  }
+
+  /** The tiles are asked for now, not a frame later. */
+  private fetchAndRedraw(): void {
     const camera = this.element.clientWidth > 0 ? this.camera() : undefined;
-    if (camera && this.subject) this.tiles.inView(this.subject.source, this.subject.edition, camera);
+    if (camera && this.subject && !this.shown.failed) this.tiles.inView(this.subject.source, this.subject.edition, camera);
     this.redraw();
   }
 
