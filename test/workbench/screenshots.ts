@@ -19,6 +19,7 @@ const BEST = {
   'smollm2-structure-light': 'structure',
   'smollm2-curve-light': 'curves',
   'smollm2-budget-dark': 'budget',
+  'smollm2-methods-light': 'methods',
 };
 
 const cli = (...args) => node('dist/cli.js', ...args.map(String), '--cache', join(CACHE, 'screenshot-cache'));

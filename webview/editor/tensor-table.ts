@@ -60,6 +60,7 @@ export class TensorTable {
     this.words = text.toLowerCase().split(/\s+/).filter(Boolean);
     this.scroller.scrollTop = 0;
     this.list();
+    if (this.words.length === 0) this.reveal();
   }
 
   private list(): void {
