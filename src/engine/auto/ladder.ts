@@ -25,7 +25,7 @@ export function ladderFor(asked: Step): Rung[] {
       const uses = (id: string): boolean => step.methods.includes(id);
       const rounded = (value: number): number => Number(value.toPrecision(2));
       const options = {
-        damping: rounded(damping / 2),
+        damping: rounded(damping / (target === 'dense' ? 2 : 8)),
         ...(uses('sparsegpt') || uses('gptq') ? { dampingMode: 'diagonal' } : {}),
         ...(uses('gptq') ? { activationOrder: true, staticGroups: true } : {}),
         ...(uses('kronecker') && !weighsOutputs ? { outputSamples: 0 } : {}),
@@ -37,6 +37,8 @@ export function ladderFor(asked: Step): Rung[] {
   return [
     fitted('kronecker', 'dense', true),
     fitted('kronecker', 'dense'),
+    fitted('sparsegpt', 'dense'),
+    // Slower than the one before, so it is for a statistics file, with which no step can aim at the dense model.
     fitted('kronecker', 'local'),
     fitted('sparsegpt', 'local'),
     () => ({ ...plain('wanda', 'rtn'), inputs: 'dense' }),

@@ -27,9 +27,12 @@ const TRIAL_SHARE = 0.07;
 /** In one block alone, no layer has damage from upstream to repair. */
 const LEAST_TRIAL_BLOCKS = 2;
 
-async function bestRung(trials: Trials, ladder: readonly Rung[], damping: number): Promise<Rung> {
+/** A first choice that only just fits is often given up after its trial, whose time is then lost. */
+const FIRST_SHARE = 0.95;
+
+async function bestRung(trials: Trials, ladder: readonly Rung[], damping: number, share = 1): Promise<Rung> {
   // Past the deadline, a result that a trial has left in the cache is still better than the quickest, and as quick.
-  const room = Math.max(0, trials.secondsLeft);
+  const room = Math.max(0, share * trials.secondsLeft);
   for (const rung of ladder) if ((await trials.secondsIfPossible([rung(damping)])) <= room) return rung;
   return ladder[ladder.length - 1];
 }
@@ -96,7 +99,7 @@ export async function chooseOneShot(trials: Trials, ladder: readonly Rung[]): Pr
   const { source } = trials.workspace;
   const tokens = (source.unavailable ? undefined : source.tokens) ?? USUAL_TOKENS;
   const usual = usualDamping(Math.max(...layers.map(({ cols }) => cols)), tokens);
-  const rung = await bestRung(trials, ladder, usual);
+  const rung = await bestRung(trials, ladder, usual, FIRST_SHARE);
   const damping = await triedDamping(trials, rung, usual, layers);
   // The trials have shown this machine's pace, and have taken their time.
   return (await bestRung(trials, ladder.slice(ladder.indexOf(rung)), damping))(damping);
