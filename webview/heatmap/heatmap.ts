@@ -168,7 +168,8 @@ export class Heatmap implements Steerable {
   /** The tiles are asked for now, not a frame later. */
   private fetchAndRedraw(): void {
     const camera = this.element.clientWidth > 0 ? this.camera() : undefined;
-    if (camera && this.subject && !this.shown.failed) this.tiles.inView(this.subject.source, this.subject.edition, camera);
+    if (camera && this.subject && !this.shown.failed)
+      this.tiles.inView(this.subject.source, this.subject.edition, camera);
     this.redraw();
   }
 
