@@ -1,57 +1,22 @@
 //! x Wᵀ with AVX-512. Each task lays out a few rows of W and streams the tokens past them, so the tokens are never
 //! transposed and the threads meet only at the end.
-//!
-//! A word of 32 bits holds one float32 input or, where the factors are `ROUNDED`, two of bfloat16.
 
+use crate::product_tile::{Lanes, STRIP, WIDTH, tile};
 use crate::rounded::pair_up;
 use dense::MatMut;
 use dense::reborrow::ReborrowMut;
 use rayon::prelude::*;
-use std::arch::x86_64::{__m512, __m512bh, _mm512_dpbf16_ps, _mm512_fmadd_ps, _mm512_set1_ps, _mm512_setzero_ps};
 use std::cell::RefCell;
-use std::mem::transmute;
 
-/// Outputs in a panel. A tile of `STRIP` × `WIDTH` sums fills 24 of the 32 vector registers.
-const WIDTH: usize = 48;
-const STRIP: usize = 8;
 /// Words of each output in a panel, which then stays in the second-level cache.
 const DEPTH: usize = 1536;
 /// Words laid out at a time, so that their part of the panel stays in the first-level cache.
 const LAID: usize = 64;
 const TOKENS_PER_TASK: usize = 512;
 
-#[derive(Clone, Copy)]
-#[repr(C, align(64))]
-struct Lanes([f32; WIDTH]);
-
 thread_local! {
     static PANEL: RefCell<Vec<Lanes>> = RefCell::default();
     static ROUNDED_TOKENS: RefCell<Vec<f32>> = RefCell::default();
-}
-
-/// # Safety
-/// The processor must have AVX-512, and its bfloat16 products if `ROUNDED`.
-#[inline(always)]
-unsafe fn tile<const ROUNDED: bool>(tokens: [&[f32]; STRIP], panel: &[Lanes]) -> [Lanes; STRIP] {
-    assert!(tokens.iter().all(|token| token.len() == panel.len()));
-    // SAFETY: the lengths were checked above, and the transmuted types are plain bits of the same size.
-    unsafe {
-        let mut sums = [[_mm512_setzero_ps(); 3]; STRIP];
-        for (k, lanes) in panel.iter().enumerate() {
-            let weights = transmute::<Lanes, [__m512; 3]>(*lanes);
-            for (sums, token) in sums.iter_mut().zip(tokens) {
-                let x = _mm512_set1_ps(*token.get_unchecked(k));
-                for (sum, weight) in sums.iter_mut().zip(weights) {
-                    *sum = if ROUNDED {
-                        _mm512_dpbf16_ps(*sum, transmute::<__m512, __m512bh>(x), transmute::<__m512, __m512bh>(weight))
-                    } else {
-                        _mm512_fmadd_ps(x, weight, *sum)
-                    };
-                }
-            }
-        }
-        transmute::<[[__m512; 3]; STRIP], [Lanes; STRIP]>(sums)
-    }
 }
 
 /// Words `start` on of up to `WIDTH` rows. Lanes past the last row are left as they are, and never stored.
@@ -61,7 +26,7 @@ fn lay_out<const ROUNDED: bool>(panel: &mut [Lanes], weight: &[f32], inputs: usi
     for (lanes, first) in panel.chunks_mut(LAID).zip((start..).step_by(LAID)) {
         for (lane, row) in weight.chunks(inputs).enumerate().take(WIDTH) {
             if ROUNDED {
-                pair_up(&mut paired, &row[2 * first..inputs.min(2 * (first + LAID))], f32::from_bits);
+                pair_up(&mut paired, &row[2 * first..inputs.min(2 * (first + LAID))]);
             }
             let words = if ROUNDED { &paired } else { &row[first..] };
             lanes.iter_mut().zip(words).for_each(|(lanes, word)| lanes.0[lane] = *word);
@@ -82,8 +47,10 @@ unsafe fn multiply_panel<const ROUNDED: bool>(mut y: MatMut<f32>, x: &[f32], wei
         panel.resize(end - start, Lanes([0.0; WIDTH]));
         lay_out::<ROUNDED>(&mut panel, weight, inputs, start);
         for first in (0..tokens).step_by(STRIP) {
-            let strip = std::array::from_fn(|row| &x[(first + row).min(tokens - 1) * words..][start..end]);
-            for (row, sums) in (first..tokens).zip(&unsafe { tile::<ROUNDED>(strip, &panel) }) {
+            let strip: [_; STRIP] = std::array::from_fn(|row| &x[(first + row).min(tokens - 1) * words..][start..end]);
+            // SAFETY: each of the strip's rows is as long as the panel.
+            let sums = unsafe { tile::<ROUNDED>(|row, k| *strip[row].get_unchecked(k), &panel) };
+            for (row, sums) in (first..tokens).zip(&sums) {
                 let cells = y.rb_mut().row_mut(row).try_as_row_major_mut().expect("y is row-major").as_slice_mut();
                 if accumulate || start > 0 {
                     cells.iter_mut().zip(&sums.0).for_each(|(cell, sum)| *cell += sum);
@@ -126,7 +93,7 @@ pub unsafe fn multiply_rounded(y: MatMut<f32>, x: &[f32], weight: &[f32], accumu
     let (words, length) = (inputs.div_ceil(2), y.nrows() * inputs.div_ceil(2));
     rounded.resize(length.max(rounded.len()), 0.0);
     let rows = rounded.par_chunks_mut(words).zip(x.par_chunks(inputs)).with_min_len(LAID);
-    rows.for_each(|(words, row)| pair_up(words, row, f32::from_bits));
+    rows.for_each(|(words, row)| pair_up(words, row));
     each_panel(y, &rounded[..length], weight, |y, x, weight| unsafe {
         multiply_panel::<true>(y, x, weight, accumulate)
     });

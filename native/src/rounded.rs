@@ -3,28 +3,19 @@
 //! Both factors are packed alike, as panels of `WIDTH` outer indices, with two inner indices to a 32-bit word.
 
 use crate::args::{In, Out};
+use crate::product_tile::{Lanes, STRIP, WIDTH};
 use crate::runtime::{parallel, simd};
 use napi_derive::napi;
 use rayon::prelude::*;
 use std::cell::RefCell;
 
-const WIDTH: usize = 48;
-/// A tile of `STRIP` × `WIDTH` sums fills 24 of the 32 vector registers.
-const STRIP: usize = 8;
 /// Inner indices packed at a time: two panels then stay in the second-level cache.
 const DEPTH: usize = 768;
 const PANELS_PER_TASK: usize = 2;
 
-/// Aligned, since a vector that straddles two cache lines takes two loads.
-#[derive(Clone, Copy)]
-#[repr(C, align(64))]
-struct Pairs([u32; WIDTH]);
-
-type Tile = [[f32; WIDTH]; STRIP];
-
 thread_local! {
     /// The packed factors. Fresh memory for each product would cost a page fault for each 4 KB.
-    static PACKED: RefCell<[Vec<Pairs>; 2]> = RefCell::default();
+    static PACKED: RefCell<[Vec<Lanes>; 2]> = RefCell::default();
 }
 
 /// The nearest bfloat16, ties to even, in the upper half.
@@ -35,16 +26,16 @@ fn rounded(x: f32) -> u32 {
 }
 
 #[inline(always)]
-fn pair(first: f32, second: f32) -> u32 {
-    rounded(first) >> 16 | rounded(second)
+fn pair(first: f32, second: f32) -> f32 {
+    f32::from_bits(rounded(first) >> 16 | rounded(second))
 }
 
 /// Rounds `values` into the first of `words`, two to each.
 #[inline(always)]
-pub fn pair_up<Word>(words: &mut [Word], values: &[f32], word_of: impl Fn(u32) -> Word) {
+pub fn pair_up(words: &mut [f32], values: &[f32]) {
     let (twos, odd) = values.as_chunks::<2>();
-    words.iter_mut().zip(twos).for_each(|(word, [a, b])| *word = word_of(pair(*a, *b)));
-    odd.iter().for_each(|a| words[twos.len()] = word_of(pair(*a, 0.0)));
+    words.iter_mut().zip(twos).for_each(|(word, [a, b])| *word = pair(*a, *b));
+    odd.iter().for_each(|a| words[twos.len()] = pair(*a, 0.0));
 }
 
 /// A row-major matrix as a factor: its rows run along the inner index, or across it.
@@ -62,12 +53,12 @@ impl<'a> Factor<'a> {
     }
 
     #[inline(always)]
-    fn pack_panel(&self, panel: &mut [Pairs], first: usize, start: usize, end: usize) {
+    fn pack_panel(&self, panel: &mut [Lanes], first: usize, start: usize, end: usize) {
         let last = self.outer.min(first + WIDTH);
         if self.rows_are_outer {
-            let mut words = [0; DEPTH / 2];
+            let mut words = [0.0; DEPTH / 2];
             for (lane, row) in self.data[first * self.inner..last * self.inner].chunks(self.inner).enumerate() {
-                pair_up(&mut words, &row[start..end], |word| word);
+                pair_up(&mut words, &row[start..end]);
                 panel.iter_mut().zip(&words).for_each(|(pairs, word)| pairs.0[lane] = *word);
             }
         } else {
@@ -79,9 +70,9 @@ impl<'a> Factor<'a> {
     }
 
     /// Inner indices `start` to `end`. Lanes past the last outer index are left as they are, and never stored.
-    fn pack(&self, packed: &mut Vec<Pairs>, start: usize, end: usize) {
+    fn pack(&self, packed: &mut Vec<Lanes>, start: usize, end: usize) {
         let depth = (end - start).div_ceil(2);
-        packed.resize(self.outer.div_ceil(WIDTH) * depth, Pairs([0; WIDTH]));
+        packed.resize(self.outer.div_ceil(WIDTH) * depth, Lanes([0.0; WIDTH]));
         packed.par_chunks_mut(depth).enumerate().for_each(|(index, panel)| {
             simd().dispatch(
                 #[inline(always)]
@@ -93,19 +84,10 @@ impl<'a> Factor<'a> {
 
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f,avx512bf16")]
-fn vector_tile(a: &[Pairs], strip: usize, b: &[Pairs]) -> Tile {
-    use std::arch::x86_64::{__m512, __m512bh, _mm512_dpbf16_ps, _mm512_setzero_ps};
-    use std::mem::transmute;
-    let mut sums = [[_mm512_setzero_ps(); 3]; STRIP];
-    for (a, b) in a.iter().zip(b) {
-        // SAFETY: here and below, both types are plain bits of the same size.
-        let b = unsafe { transmute::<Pairs, [__m512bh; 3]>(*b) };
-        for (sums, word) in sums.iter_mut().zip(a.0.as_chunks::<STRIP>().0[strip]) {
-            let a = unsafe { transmute::<[u32; 16], __m512bh>([word; 16]) };
-            sums.iter_mut().zip(b).for_each(|(sum, b)| *sum = _mm512_dpbf16_ps(*sum, a, b));
-        }
-    }
-    unsafe { transmute::<[[__m512; 3]; STRIP], Tile>(sums) }
+fn vector_tile(a: &[Lanes], strip: usize, b: &[Lanes]) -> [Lanes; STRIP] {
+    assert!(a.len() == b.len() && strip < WIDTH / STRIP);
+    // SAFETY: the lengths were checked above, and the instructions are this function's own.
+    unsafe { crate::product_tile::tile::<true>(|row, k| a.get_unchecked(k).0[strip * STRIP + row], b) }
 }
 
 /// Whether `gemm_rounded` can run here.
@@ -118,24 +100,24 @@ pub fn has_bfloat16() -> bool {
 }
 
 #[cfg(target_arch = "x86_64")]
-fn tile(a: &[Pairs], strip: usize, b: &[Pairs]) -> Tile {
+fn tile(a: &[Lanes], strip: usize, b: &[Lanes]) -> [Lanes; STRIP] {
     // SAFETY: `gemm_rounded` has asserted `has_bfloat16`.
     unsafe { vector_tile(a, strip, b) }
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-fn tile(_: &[Pairs], _: usize, _: &[Pairs]) -> Tile {
+fn tile(_: &[Lanes], _: usize, _: &[Lanes]) -> [Lanes; STRIP] {
     unreachable!("`gemm_rounded` has asserted `has_bfloat16`")
 }
 
 /// Rows of c, against the panels of a that belong to them and the first panels of b.
 #[inline(always)]
-fn multiply_rows(c: &mut [f32], cols: usize, a: &[Pairs], b: &[Pairs], depth: usize, accumulate: bool) {
+fn multiply_rows(c: &mut [f32], cols: usize, a: &[Lanes], b: &[Lanes], depth: usize, accumulate: bool) {
     for (column, b) in (0..cols).step_by(WIDTH).zip(b.chunks(depth)) {
         for (rows, a) in c.chunks_mut(WIDTH * cols).zip(a.chunks(depth)) {
             for (strip, rows) in rows.chunks_mut(STRIP * cols).enumerate() {
                 for (row, sums) in rows.chunks_mut(cols).zip(&tile(a, strip, b)) {
-                    let cells = row[column..].iter_mut().zip(sums);
+                    let cells = row[column..].iter_mut().zip(&sums.0);
                     cells.for_each(|(cell, sum)| *cell = if accumulate { *cell + sum } else { *sum });
                 }
             }

@@ -75,7 +75,7 @@ export interface Sampling {
 /** Draws a token from one row of logits, which it writes over. */
 export function chooseToken(logits: Matrix, temperature: number, random: Random): number {
   const { data } = logits;
-  if (temperature > 0) for (let id = 0; id < data.length; id++) data[id] /= temperature;
+  if (temperature > 0 && temperature !== 1) for (let id = 0; id < data.length; id++) data[id] /= temperature;
   const [partition] = logSumExp(logits);
   if (!Number.isFinite(partition)) throw new InputError("The model's output holds NaN, so it cannot continue a text.");
   let [best, left] = [0, random.uniform()];

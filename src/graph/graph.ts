@@ -31,12 +31,18 @@ export interface Graph {
 const OPSET = 20;
 const IR_VERSION = 9;
 
+/** `values`, and all that these nodes compute them from. */
+export function ancestry(nodes: readonly Node[], values: Iterable<Value>): Set<Value> {
+  const found = new Set(values);
+  for (const { inputs, output } of nodes.toReversed()) {
+    if (found.has(output)) for (const input of inputs) found.add(input);
+  }
+  return found;
+}
+
 /** The part of `graph` that `outputs` depend on. */
 export function prune(graph: Graph, outputs: readonly Value[]): Graph {
-  const needed = new Set(outputs);
-  for (const node of graph.nodes.toReversed()) {
-    if (needed.has(node.output)) for (const input of node.inputs) needed.add(input);
-  }
+  const needed = ancestry(graph.nodes, outputs);
   const kept = <T>(values: ReadonlyMap<Value, T>): Map<Value, T> =>
     new Map([...values].filter(([name]) => needed.has(name)));
   return {

@@ -1,7 +1,7 @@
 // Runs a graph whose every node has a kernel of the addon. It can stop at any value, and go on from there later.
 import { entryOf } from '../base/memoized';
 import { type Matrix, zeros } from '../linalg/matrix';
-import type { Graph, Node, Value } from './graph';
+import { ancestry, type Graph, type Node, type Value } from './graph';
 
 /** Where a kernel gets its result's memory. */
 export interface Room {
@@ -23,11 +23,14 @@ export interface KernelGraph extends Graph {
 export type Matrices = Readonly<Record<Value, Matrix>>;
 
 export interface KernelRun {
-  /** The batch's own inputs, and the `frontier` of an earlier run on it. They are not written. */
+  /** The batch's own inputs, and what an earlier run on it computed. They are not written. */
   readonly known: Matrices;
+  /** Any of the graph's values. */
   readonly outputs: readonly Value[];
   weight(input: Value): Matrix;
   readonly rough?: boolean;
+  /** Whether the result's `frontier` is wanted. */
+  readonly resumable?: boolean;
 }
 
 export interface KernelResult {
@@ -38,69 +41,82 @@ export interface KernelResult {
   release(kept?: readonly Value[]): void;
 }
 
-/** `values` and all that they are computed from, not looking past `known`. */
-function ancestry(nodes: readonly Node[], values: Iterable<Value>, known: Matrices = {}): Set<Value> {
-  const found = new Set(values);
-  for (const { inputs, output } of nodes.toReversed()) {
-    if (found.has(output) && !known[output]) for (const input of inputs) found.add(input);
-  }
-  return found;
-}
-
 interface Plan {
   /** The value that each wanted output names. */
   readonly sources: readonly Value[];
-  readonly work: readonly Node[];
+  /** A node's `spent` inputs are not read after it. */
+  readonly work: readonly (Node & { readonly spent: readonly Value[] })[];
   readonly frontier: readonly Value[];
 }
 
-function planOf({ nodes: all, kernels }: KernelGraph, { known, outputs }: KernelRun): Plan {
-  const nodes = all.filter(({ output }) => kernels.has(output));
-  const sources = outputs.map((name) => (all.find(({ output }) => output === name) as Node).inputs[0]);
-  const needed = ancestry(nodes, sources, known);
-  const work = nodes.filter(({ output }) => needed.has(output) && !known[output]);
-  const held = [...Object.keys(known), ...work.map(({ output }) => output)];
+/** The value behind an output's name. Any other value is its own source. */
+export function sourceOf({ nodes }: Graph, name: Value): Value {
+  return nodes.find(({ op, output }) => op === 'Identity' && output === name)?.inputs[0] ?? name;
+}
+
+function planOf(graph: KernelGraph, { known, outputs, resumable }: KernelRun): Plan {
+  const nodes = graph.nodes.filter(({ output }) => graph.kernels.has(output));
+  const sources = outputs.map((name) => sourceOf(graph, name));
+  const unknown = nodes.filter(({ output }) => !known[output]);
+  const needed = ancestry(unknown, sources);
+  const work = unknown.filter(({ output }) => needed.has(output));
+  const computed = work.map(({ output }) => output);
+  const held = [...Object.keys(known), ...computed];
   const done = ancestry(nodes, held);
   const readLater = new Set(nodes.flatMap(({ inputs, output }) => (done.has(output) ? [] : inputs)));
-  return { sources, work, frontier: held.filter((value) => readLater.has(value)) };
+  const frontier = resumable ? held.filter((value) => readLater.has(value)) : [];
+  const passing = new Set(computed.filter((value) => !sources.includes(value) && !frontier.includes(value)));
+  // From the end, so that a value is spent by its last reader.
+  const spending = work.toReversed().map((node) => ({ ...node, spent: node.inputs.filter((x) => passing.delete(x)) }));
+  return { sources, work: spending.reverse(), frontier };
+}
+
+const plans = new WeakMap<KernelGraph, Map<string, Plan>>();
+
+function knownPlanOf(graph: KernelGraph, run: KernelRun): Plan {
+  const own = plans.get(graph) ?? new Map<string, Plan>();
+  plans.set(graph, own);
+  return entryOf(own, JSON.stringify([Object.keys(run.known), run.outputs, run.resumable]), () => planOf(graph, run));
 }
 
 export class KernelRunner {
   /** By length. Fresh memory costs a page fault for each 1,024 values, so spent arrays are kept for the next run. */
   private readonly spare = new Map<number, Float32Array[]>();
 
+  /** With `everyLength`, it also keeps the arrays that the last run had no use for. */
+  constructor(private readonly everyLength = false) {}
+
   run(graph: KernelGraph, run: KernelRun): KernelResult {
-    const { sources, work, frontier } = planOf(graph, run);
+    const { sources, work, frontier } = knownPlanOf(graph, run);
     const values = { ...run.known };
-    const escaping = new Set([...Object.keys(values), ...sources, ...frontier]);
     const lengths = new Set<number>();
     const take = (rows: number, cols: number): Matrix => {
       lengths.add(rows * cols);
       const data = this.spare.get(rows * cols)?.pop();
       return data ? { rows, cols, data } : zeros(rows, cols);
     };
-    for (const [at, { inputs, output }] of work.entries()) {
-      const isSpent = (input: Value): boolean =>
-        input in values && !escaping.has(input) && !work.slice(at + 1).some((node) => node.inputs.includes(input));
-      const spent = new Set(inputs.filter(isSpent).map((input) => values[input]));
+    for (const node of work) {
+      const spent = new Set(node.spent.map((input) => values[input]));
       const claim = (input: Matrix): Matrix => {
         if (spent.delete(input)) return input;
         const copy = take(input.rows, input.cols);
         copy.data.set(input.data);
         return copy;
       };
-      const given = inputs.map((input) => values[input] ?? run.weight(input));
-      values[output] = (graph.kernels.get(output) as Kernel)(given, { take, claim, rough: run.rough ?? false });
+      const given = node.inputs.map((input) => values[input] ?? run.weight(input));
+      const kernel = graph.kernels.get(node.output) as Kernel;
+      values[node.output] = kernel(given, { take, claim, rough: run.rough ?? false });
       for (const matrix of spent) this.giveBack(matrix);
     }
-    for (const length of this.spare.keys()) if (!lengths.has(length)) this.spare.delete(length);
+    if (!this.everyLength) for (const length of this.spare.keys()) if (!lengths.has(length)) this.spare.delete(length);
     const outputs = Object.fromEntries(run.outputs.map((name, index) => [name, values[sources[index]]]));
     return {
       outputs,
       frontier: Object.fromEntries(frontier.map((name) => [name, values[name]])),
       release: (kept = []) => {
-        const computed = [...escaping].flatMap((name) => (run.known[name] ? [] : values[name]));
-        for (const matrix of computed) if (!kept.some((name) => outputs[name] === matrix)) this.giveBack(matrix);
+        for (const name of new Set([...sources, ...frontier])) {
+          if (!run.known[name] && !kept.some((output) => outputs[output] === values[name])) this.giveBack(values[name]);
+        }
       },
     };
   }

@@ -8,23 +8,17 @@ const kernels = addon<{
   normalize(out: Matrix, x: Matrix, gain: Matrix, bias: Matrix | undefined, epsilon: number, gainShift: number): void;
   activate(x: Matrix, factor: Matrix | undefined, kind: number): void;
   rotateHeads(x: Matrix, cos: Matrix, sin: Matrix, headSize: number, interleaved: boolean): void;
-  attend(
-    out: Matrix,
-    q: Matrix,
-    k: Matrix,
-    v: Matrix,
-    headSize: number,
-    length: number,
-    sight: number | undefined,
-    scale: number,
-  ): void;
+  attend(out: Matrix, q: Matrix, k: Matrix, v: Matrix, attending: Attending): void;
 }>;
+
+/** The kernel packs only the weight, so rounding pays with fewer tokens than in other products. */
+const LEAST_ROUNDED_TOKENS = 64;
 
 /** y = x Wᵀ + bias. If `rough`, the factors are rounded to bfloat16 where that is faster. */
 export function linearInto(y: Matrix, [x, weight, bias]: readonly Matrix[], rough = false): Matrix {
   const accumulate = bias !== undefined;
   if (accumulate) for (let row = 0; row < y.rows; row++) y.data.set(bias.data, row * y.cols);
-  kernels().linear(y, x, weight, accumulate, rough && isRounded(x.rows, x.cols, weight.rows));
+  kernels().linear(y, x, weight, accumulate, rough && x.rows >= LEAST_ROUNDED_TOKENS && isRounded(x.cols, weight.rows));
   return y;
 }
 
@@ -73,14 +67,12 @@ export interface Attending {
   /** How many tokens one sees, the last being itself. Without it, each sees its whole window. */
   readonly sight?: number;
   readonly scale: number;
+  /** With it, q holds only this token of each window. */
+  readonly position?: number;
 }
 
 /** softmax(scale · q kᵀ) v for each head and window. k and v may have fewer heads than q. */
-export function attendInto(
-  out: Matrix,
-  [q, k, v]: readonly Matrix[],
-  { headSize, length, sight, scale }: Attending,
-): Matrix {
-  kernels().attend(out, q, k, v, headSize, length, sight, scale);
+export function attendInto(out: Matrix, [q, k, v]: readonly Matrix[], attending: Attending): Matrix {
+  kernels().attend(out, q, k, v, attending);
   return out;
 }

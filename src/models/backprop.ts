@@ -4,7 +4,7 @@ import { GradientSum } from './gradients';
 import type { Gradients, Loss, Network, Recorded, Wanted, Weights } from './network';
 
 /** Up to this many bytes of activations are kept for the way back. Further blocks compute theirs again. */
-const KEPT_BYTES = 512 * 2 ** 20;
+const KEPT_BYTES = 768 * 2 ** 20;
 
 export interface Pass {
   readonly batch: Tensors;

@@ -57,12 +57,16 @@ export interface BlockOutput {
   release?(): void;
 }
 
-/** What a backward pass should give, by tensor name. */
+/** What a backward pass should give, by tensor name. Passes that are given the same object share their memory. */
 export interface Wanted {
   /** The tensors whose gradients are wanted: layers, but also norms, biases, embeddings and the head. */
   readonly weights?: readonly string[];
   /** The layers whose signals are wanted. That forms no gradient of their weights. */
   readonly signals?: readonly string[];
+  /** Whether the layers' products may round their factors to bfloat16, where that is faster. */
+  readonly rough?: boolean;
+  /** May give a matrix for the pass to write a tensor's gradient over, which saves it fresh memory. */
+  room?(name: string): Matrix | undefined;
 }
 
 /** A weight's gradient is outputGradientᵀ · input. Each sample has an equal run of consecutive rows. */
@@ -91,7 +95,7 @@ export interface PulledBack extends Gradients {
   readonly gradient?: Tensors;
 }
 
-/** A block that has run, and can be run backward. */
+/** A block that has run, and can be run backward once. */
 export interface Recorded {
   readonly state: Tensors;
   /** The size of the activations that it holds, beside the state that entered. */
@@ -141,14 +145,18 @@ export interface Network {
   embed(batch: Tensors, weights: Weights): Promise<Tensors>;
   runBlock(index: number, state: Tensors, weights: Weights, request: BlockRequest): Promise<BlockOutput>;
   /** The output for the state that left the last block, as consecutive slices of its rows. Copy a slice to keep it. */
-  output(state: Tensors, weights: Weights): AsyncIterable<Matrix>;
+  output(state: Tensors, weights: Weights, rough?: boolean): AsyncIterable<Matrix>;
   /** A language model's state cut down to some of its tokens, so that `output` computes only their rows. */
   onlyTokens?(state: Tensors, tokens: readonly number[]): Tensors;
   /**
    * For a language model that can keep its past: reads `samples` windows of up to `length` tokens. Each call of the
-   * result takes the next token of every window, and gives the logits that follow it, [samples, vocabulary].
+   * result takes the next token of every window, and gives the logits that follow it as `output` does, roughly.
    */
-  readonly decoder?: (samples: number, length: number, weights: Weights) => (tokens: Int32Array) => Promise<Matrix>;
+  readonly decoder?: (
+    samples: number,
+    length: number,
+    weights: Weights,
+  ) => (tokens: Int32Array) => AsyncIterable<Matrix>;
   /**
    * Runs nothing, so call it before any work: it throws InputError if a name has no gradient, or if an operation
    * between a wanted tensor and the output has no rule.

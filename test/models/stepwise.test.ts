@@ -80,7 +80,6 @@ describe.each(readdirSync(golden))('%s', (name) => {
       const { task, decoder } = model.network();
       expect(decoder !== undefined).toBe(task === 'language');
       if (!decoder) return;
-      // Longer than the past's first room.
       const [samples, length] = [2, Math.min(40, model.network().input.context)];
       const ids = Int32Array.from({ length: samples * length }, (_, k) => (7 * k + 3) % output.dims.at(-1));
       const slices = [];
@@ -90,9 +89,10 @@ describe.each(readdirSync(golden))('%s', (name) => {
       const next = decoder(samples, length, model.readMatrix);
       const logits = new Float32Array(expected.data.length);
       for (let position = 0; position < length; position++) {
-        const { data, cols } = await next(Int32Array.of(ids[position], ids[length + position]));
-        logits.set(data.subarray(0, cols), position * cols);
-        logits.set(data.subarray(cols), (length + position) * cols);
+        for await (const { data, cols } of next(Int32Array.of(ids[position], ids[length + position]))) {
+          logits.set(data.subarray(0, cols), position * cols);
+          logits.set(data.subarray(cols), (length + position) * cols);
+        }
       }
       expect(relativeError(logits, expected.data)).toBeLessThan(OUTPUT_TOLERANCE);
     }),

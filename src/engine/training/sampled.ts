@@ -44,9 +44,12 @@ async function writeWindows(
   const next = network.decoder(count, length, memoized(weightsOf(model, cache, DENSE)));
   for (let position = 0; position < length - 1; position++) {
     monitor.progress(position / length, 'Sampling text');
-    const logits = await next(Int32Array.from({ length: count }, (_, window) => windows[window * length + position]));
-    for (let window = 0; window < count && position + 1 >= prompt; window++)
-      windows[window * length + position + 1] = chooseToken(rowsOf(logits, window, window + 1), 1, random);
+    const latest = Int32Array.from({ length: count }, (_, window) => windows[window * length + position]);
+    let window = 0;
+    for await (const logits of next(latest)) {
+      for (let row = 0; row < logits.rows && position + 1 >= prompt; row++)
+        windows[window++ * length + position + 1] = chooseToken(rowsOf(logits, row, row + 1), 1, random);
+    }
   }
 }
 

@@ -1,4 +1,4 @@
-// The dense model's output, computed once for each sample as far as memory allows.
+// The dense model's output, computed once for each sample as far as memory allows, and in bfloat16 where that is faster.
 
 import type { Tensors } from '../../base/tensor';
 import { bytesOf } from '../../base/tensor';
@@ -14,11 +14,14 @@ export async function throughBlocks(
   batch: Tensors,
   weights: Weights,
   beforeBlock: () => void,
+  rough = false,
 ): Promise<Tensors> {
   let state = await network.embed(batch, weights);
   for (const block of network.blocks.keys()) {
     beforeBlock();
-    state = (await network.runBlock(block, state, weights, { taps: [], advance: true })).state as Tensors;
+    const output = await network.runBlock(block, state, weights, { taps: [], advance: true, rough });
+    state = output.state as Tensors;
+    output.release?.();
   }
   return state;
 }
@@ -46,11 +49,11 @@ export class Teacher {
     const { network, weights, samples } = this;
     const state =
       this.states.get(sample) ??
-      (await throughBlocks(network, samples.batch(sample, sample + 1), weights, this.beforeBlock));
+      (await throughBlocks(network, samples.batch(sample, sample + 1), weights, this.beforeBlock, true));
     if (bytesOf(state) <= this.bytesPerSample) this.states.set(sample, state);
     const slices: Matrix[] = [];
     let bytes = 0;
-    for await (const slice of network.output(state, weights)) {
+    for await (const slice of network.output(state, weights, true)) {
       bytes += slice.data.byteLength;
       if (bytes <= this.bytesPerSample) slices.push(copyOf(slice));
       yield slice;

@@ -21,7 +21,7 @@ import type {
 } from '../../methods/training/model';
 import { backpropagate } from '../../models/backprop';
 import type { ModelTensor } from '../../models/model';
-import type { Gradients, Loss, Network, Weights } from '../../models/network';
+import type { Gradients, Loss, Network, Wanted, Weights } from '../../models/network';
 import { batchGradients } from '../fisher/batch-gradients';
 import { HeldWeights } from '../held-weights';
 import { loadStatistics } from '../stored';
@@ -64,6 +64,9 @@ export class NetworkForTraining implements TrainingModel {
   private readonly others: Weights;
   private readonly dense: Weights;
   private readonly teacher: Teacher;
+  private readonly wanted: Wanted;
+  /** Gradients that are no longer read, by layer. */
+  private readonly spare = new Map<string, Matrix>();
   private rowsPerSample?: number;
 
   /** `checkCancel` is called between blocks, and throws if the user has cancelled. */
@@ -82,6 +85,12 @@ export class NetworkForTraining implements TrainingModel {
     this.heldOut = heldOut;
     this.names = subject.tensors.map(({ name }) => name);
     this.indexOf = new Map(this.names.map((name, index) => [name, index]));
+    const room = (name: string): Matrix | undefined => {
+      const spent = this.spare.get(name);
+      this.spare.delete(name);
+      return spent;
+    };
+    this.wanted = { weights: this.names, rough: true, room };
     const held = new HeldWeights(workspace.cache, HELD_BYTES);
     // Gradients need every tensor whole, so none is left on disk.
     const present = held.of(workspace.model, subject.results);
@@ -105,14 +114,20 @@ export class NetworkForTraining implements TrainingModel {
     return loss.value;
   }
 
-  async gradients(layerWeights: LayerWeights, batch: Batch, objective: Objective): Promise<Measured> {
+  async gradients(
+    layerWeights: LayerWeights,
+    batch: Batch,
+    objective: Objective,
+    spent: readonly Matrix[] = [],
+  ): Promise<Measured> {
     const loss = await this.lossOf(batch, objective);
+    for (const [at, gradient] of spent.entries()) this.spare.set(this.names[at], gradient);
     const sums = new Map<string, Matrix>();
     for (const part of this.partsOf(batch)) {
       await backpropagate(this.network, {
         batch: this.inputOf(part),
         weights: this.weightsWith(layerWeights),
-        wanted: { weights: this.names },
+        wanted: this.wanted,
         loss: (slice) => loss.add(slice, true),
         receive: (gradients) => {
           this.checkCancel();
@@ -120,6 +135,7 @@ export class NetworkForTraining implements TrainingModel {
         },
       });
     }
+    this.spare.clear();
     return { loss: loss.value, gradients: this.names.map((name) => sums.get(name) as Matrix) };
   }
 

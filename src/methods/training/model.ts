@@ -92,8 +92,11 @@ export interface TrainingModel {
 
   /** A forward pass alone. It is deterministic, and summed in float64. */
   loss(weights: LayerWeights, batch: Batch, objective: Objective): Promise<number>;
-  /** The loss, and its gradient for each layer. */
-  gradients(weights: LayerWeights, batch: Batch, objective: Objective): Promise<Measured>;
+  /**
+   * The loss, and its gradient for each layer, with products in bfloat16 where that is faster. They may be written over
+   * the `spent` gradients of an earlier call.
+   */
+  gradients(weights: LayerWeights, batch: Batch, objective: Objective, spent?: readonly Matrix[]): Promise<Measured>;
   /** Each batch's own gradient for each wanted layer. A layer's come in the order of the batches. */
   batchGradients(weights: LayerWeights, request: GradientRequest, monitor: Monitor): AsyncIterable<BatchGradient>;
 

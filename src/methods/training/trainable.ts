@@ -16,18 +16,17 @@ export interface Parametrized {
   gradientsFrom(gradient: Matrix): Matrix[];
 }
 
-/** A learner's `measure`, for one of these in each of the job's layers. */
+/** A learner's `measure`, for one of these in each of the job's layers. Each call writes over the last one's gradients. */
 export function measureThrough(
   model: TrainingModel,
   layers: readonly Parametrized[],
   teacherShare: number,
 ): (step: Pick<TrainingStep, 'batch'>) => Promise<Measured> {
+  let spent: Matrix[] | undefined;
   return async ({ batch }) => {
-    const { loss, gradients } = await model.gradients(
-      layers.map((layer) => layer.weight()),
-      batch,
-      { teacherShare },
-    );
+    const weights = layers.map((layer) => layer.weight());
+    const { loss, gradients } = await model.gradients(weights, batch, { teacherShare }, spent);
+    spent = gradients;
     return { loss, gradients: layers.flatMap((layer, at) => layer.gradientsFrom(gradients[at])) };
   };
 }

@@ -32,7 +32,7 @@ export function anglesOf({ frequencies, gain }: Rotary, length: number): Angles 
   return { cos, sin };
 }
 
-export function rotaryTables(model: Spec, rotary: Rotary, length: number): RotaryTables {
+function rotaryTables(model: Spec, rotary: Rotary, length: number): RotaryTables {
   const { headSize, interleavedRotary } = model;
   const [angles, pairs] = [anglesOf(rotary, length), rotary.frequencies.length];
   const cos = new Float32Array(length * headSize).fill(1);
@@ -51,18 +51,13 @@ export function rotaryTables(model: Spec, rotary: Rotary, length: number): Rotar
   return { cos, sin, partner };
 }
 
-/** x · cos + partner(x) · sin over the last axis (Su et al. 2021, equation 34). */
-export function rotated(g: LayerBuilder, x: Value, cos: Value, sin: Value, partners: Value): Value {
-  return g.add(g.mul(x, cos), g.mul(g.op('MatMul', [x, partners]), sin));
-}
-
-/** For x of [samples, length, heads, headSize]. */
+/** x · cos + partner(x) · sin (Su et al. 2021, equation 34), for x of [samples, length, heads, headSize]. */
 function rotation(g: LayerBuilder, rotary: Rotary, length: number): (x: Value) => Value {
   const { headSize } = g.model;
   const { cos, sin, partner } = rotaryTables(g.model, rotary, length);
   const [cosines, sines] = [cos, sin].map((table) => g.constant([length, 1, headSize], table));
   const partners = g.constant([headSize, headSize], partner);
-  return (x) => rotated(g, x, cosines, sines, partners);
+  return (x) => g.add(g.mul(x, cosines), g.mul(g.op('MatMul', [x, partners]), sines));
 }
 
 /**

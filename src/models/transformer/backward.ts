@@ -1,14 +1,18 @@
-import { memoized } from '../../base/memoized';
+import { entryOf, memoized } from '../../base/memoized';
 import { range } from '../../base/range';
 import { type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
 import type { Dims } from '../../graph/gradient/tape';
+import { KernelRunner } from '../../graph/kernel-runner';
+import { runsOnCpu } from '../../graph/provider';
 import { addScaledInPlace } from '../../linalg/elementwise';
-import { type Matrix, rowsOf, submatrix, zeros } from '../../linalg/matrix';
+import { type Matrix, rowsOf, submatrix, zeros, zerosLike } from '../../linalg/matrix';
 import { GradientSum, gradientOf, noGradient, noSignal } from '../gradients';
 import type { Backward, Gradients, Loss, Network, PulledBack, Recorded, Wanted, Weights } from '../network';
+import { KernelStage } from './kernel-stage';
+import { blockKernels, exitKernels } from './kernels';
 import { STREAM } from './layers';
 import type { Slot } from './spec';
-import { type Answer, type Asked, productOf, type SlotWeights, type Stage, type Stages } from './stages';
+import { type Answer, type Asked, MOST_STAGES, productOf, type SlotWeights, type Stage, type Stages } from './stages';
 
 const TABLE: Slot = 'embedding.weight';
 
@@ -40,11 +44,14 @@ export class TransformerBackward implements Backward {
   private readonly firstUses = new Map<string, number>();
   /** The embedding table's name, if its gradient is wanted. No graph reads the table itself. */
   private readonly table?: string;
+  /** Its arrays serve pass after pass, and go when this object does. */
+  private readonly runner = new KernelRunner(true);
+  private readonly kernelStages = new Map<string, Stage>();
 
   constructor(
     private readonly network: Forward,
     private readonly stages: Stages,
-    wanted: Wanted,
+    private readonly wanted: Wanted,
   ) {
     const { model } = stages;
     const [weights, signals] = [new Set(wanted.weights), new Set(wanted.signals)];
@@ -76,16 +83,14 @@ export class TransformerBackward implements Backward {
     const own = this.slotted(weights, block);
     const stage = this.stage(block, state[STREAM].dims[1], [rows, cols], own);
     const keeps = stage.keptBytes <= spareBytes;
-    const [result, ...kept] = keeps
-      ? await stage.forward(data, own)
-      : [streamOf((await this.network.runBlock(block, state, weights, { taps: [], advance: true })).state ?? {}).data];
+    const { result, backward } = await stage.forward(data, own, keeps);
     return {
       state: stateLike(state, result),
       keptBytes: keeps ? stage.keptBytes : 0,
       pullBack: async (gradient) => {
-        const answer = await stage.backward(data, own, streamOf(gradient).data, keeps ? kept : undefined);
-        const { weights, signals } = this.named(new GradientSum(), answer, block);
-        return { weights, signals, gradient: answer.stream && stateLike(state, answer.stream) };
+        const answer = await backward(streamOf(gradient).data, this.roomIn(weights, block));
+        const sum = this.named(new GradientSum(), answer, block);
+        return { weights: sum.weights, signals: sum.signals, gradient: answer.stream && stateLike(state, answer.stream) };
       },
     };
   }
@@ -100,10 +105,11 @@ export class TransformerBackward implements Backward {
     const own = this.slotted(held, blocks);
     const [sum, gradient] = [new GradientSum(), zeros(read.rows, read.cols)];
     let first = 0;
-    for await (const slice of this.network.output(state, held)) {
+    for await (const slice of this.network.output(state, held, this.wanted.rough)) {
       const seed = await gradientOf(loss, slice, first);
       const { rows, cols, data } = rowsOf(read, first, first + slice.rows);
-      const answer = await this.stage(blocks, 1, [rows, cols], own).backward(data, own, seed.data);
+      const stage = this.stage(blocks, 1, [rows, cols], own);
+      const answer = await stage.backward(data, own, seed.data, this.roomIn(held, blocks));
       this.named(sum, answer, blocks);
       gradient.data.set(answer.stream ?? [], first * cols);
       first += rows;
@@ -116,7 +122,7 @@ export class TransformerBackward implements Backward {
     const { dims, data } = this.network.entering(batch, weights);
     const own = this.slotted(weights, -1);
     const stage = this.stage(-1, gradient[STREAM].dims[1], dims, own);
-    const answer = await stage.backward(data as Float32Array, own, streamOf(gradient).data);
+    const answer = await stage.backward(data as Float32Array, own, streamOf(gradient).data, this.roomIn(weights, -1));
     const sum = this.named(new GradientSum(), answer, -1);
     if (this.table && answer.stream) {
       const { rows, cols } = weights(this.table);
@@ -134,9 +140,25 @@ export class TransformerBackward implements Backward {
     return (slot) => weights(this.nameOf(slot, stage));
   }
 
+  private roomIn(weights: Weights, stage: number): SlotWeights {
+    return this.slotted((name) => this.wanted.room?.(name) ?? zerosLike(weights(name)), stage);
+  }
+
+  /** On the CPU the layers' gradients come from the addon's kernels, and all others from ONNX Runtime. */
   private stage(index: number, length: number, dims: Dims, weights: SlotWeights): Stage {
+    const { stages, runner, wanted } = this;
+    const { model } = stages;
     const stream = index < 0 ? this.table !== undefined : index > this.first;
-    return this.stages.get(index, length, dims, weights, { ...(this.asked.get(index) as Asked), stream });
+    const asked = { ...(this.asked.get(index) as Asked), stream };
+    const onTape = (): Stage => stages.get(index, length, dims, weights, asked);
+    const onlyLayers = asked.weights.every((slot) => productOf(stages.outline(index), slot));
+    if (index < 0 || !onlyLayers || !runsOnCpu()) return onTape();
+    const make = (): Stage => {
+      const graph =
+        index < model.blocks ? blockKernels(model, model.attention(index, length), length) : exitKernels(model);
+      return graph ? new KernelStage(runner, graph, dims[0], asked, wanted.rough ?? false) : onTape();
+    };
+    return entryOf(this.kernelStages, stages.keyOf(index, length, dims, asked), make, MOST_STAGES);
   }
 
   private named(sum: GradientSum, answer: Answer, stage: number): GradientSum {

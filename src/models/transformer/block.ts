@@ -71,8 +71,8 @@ export function writeBlock(g: LayerBuilder, attendTo: (projected: Projected) => 
 }
 
 /** One block on windows of `length` tokens. */
-export function blockGraph(model: Transformer, attention: Attention, length: number, attendBy = attend): Graph {
+export function blockGraph(model: Transformer, attention: Attention, length: number): Graph {
   const g = new LayerBuilder(model);
-  writeBlock(g, (projected) => attendBy(g, projected, attention, length));
+  writeBlock(g, (projected) => attend(g, projected, attention, length));
   return g;
 }

@@ -7,7 +7,7 @@ import type { SessionCache } from '../../graph/session-cache';
 import { type Matrix, rowsOf, submatrix } from '../../linalg/matrix';
 import type { Weights } from '../network';
 import { exitGraph } from './ends';
-import { asMatrix, asTensor, inSession } from './feed';
+import { asMatrix, asTensor, inSession, type Lent } from './feed';
 import { logitsInParts } from './head-parts';
 import { exitKernels } from './kernels';
 import { RESULT, STREAM } from './layers';
@@ -32,7 +32,7 @@ export class Exit {
   }
 
   /** `leaving` is [samples, length, width]. */
-  async *slices(leaving: Tensor, weights: Weights): AsyncIterable<Matrix> {
+  async *slices(leaving: Tensor, weights: Weights, rough: boolean): AsyncIterable<Matrix> {
     const { model } = this;
     const [samples, length] = leaving.dims;
     const firstTokens = Array.from({ length: samples }, (_, sample) => sample * length);
@@ -44,11 +44,15 @@ export class Exit {
     const held = memoized(weights);
     for (let start = 0; start < rows.rows; start += step) {
       const slice = rowsOf(rows, start, Math.min(start + step, rows.rows));
-      if (head)
-        yield await logitsInParts(slice.rows, head, (part, first) =>
-          this.run(slice, this.withHeadRows(held, part, first), false),
-        );
-      else yield* this.run(slice, held, true);
+      if (head) {
+        const logitsOf = (part: Matrix, first: number): Promise<Lent> =>
+          this.run(slice, this.withHeadRows(held, part, first), false, rough);
+        yield await logitsInParts(slice.rows, head, logitsOf);
+        continue;
+      }
+      const { outputs, release } = await this.run(slice, held, true, rough);
+      yield outputs[RESULT];
+      release?.();
     }
   }
 
@@ -56,22 +60,18 @@ export class Exit {
     this.runner.clear();
   }
 
-  /** Yields once, and then takes the memory back. */
-  private async *run(rows: Matrix, weights: Weights, wholeHead: boolean): AsyncIterable<Matrix> {
+  private async run(rows: Matrix, weights: Weights, wholeHead: boolean, rough: boolean): Promise<Lent> {
     const { model, kernels } = this;
     if (kernels && runsOnCpu()) {
       const weight = (slot: string): Matrix => weights(model.nameOf(slot as Slot));
-      const { outputs, release } = this.runner.run(kernels, { known: { [STREAM]: rows }, outputs: [RESULT], weight });
-      yield outputs[RESULT];
-      release();
-      return;
+      return this.runner.run(kernels, { known: { [STREAM]: rows }, outputs: [RESULT], weight, rough });
     }
     const stage = {
       key: wholeHead ? 'exit' : 'exit in parts',
       graph: () => exitGraph(model, wholeHead),
       bytes: 2 * rows.rows * this.rowBytes,
     };
-    yield (await inSession(this.sessions, model, stage, asTensor(rows), weights))[RESULT];
+    return { outputs: await inSession(this.sessions, model, stage, asTensor(rows), weights) };
   }
 
   /** The weights, with the head and its bias cut to the rows of `part`, which begins at row `first`. */

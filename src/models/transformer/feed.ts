@@ -1,6 +1,8 @@
 // Matrices and weights as a graph's inputs and outputs.
+
 import type { Tensor } from '../../base/tensor';
 import { type Graph, prune, type Value } from '../../graph/graph';
+import type { KernelResult } from '../../graph/kernel-runner';
 import type { GraphRun, SessionCache } from '../../graph/session-cache';
 import type { Matrix } from '../../linalg/matrix';
 import type { Weights } from '../network';
@@ -16,14 +18,8 @@ export function asMatrix({ dims, data }: Tensor): Matrix {
   return { rows: data.length / cols, cols, data: data as Float32Array };
 }
 
-export type SlotFeed = (slot: string, rank: number) => Tensor;
-
-export function slotFeed(model: Transformer, weights: Weights, block?: number): SlotFeed {
-  return (slot, rank) => {
-    const weight = weights(model.nameOf(slot as Slot, block));
-    return asTensor(weight, rank === 1 ? [weight.cols] : undefined);
-  };
-}
+/** What a graph gave, on the addon's kernels or on ONNX Runtime. The first want their memory back. */
+export type Lent = Pick<KernelResult, 'outputs'> & Partial<KernelResult>;
 
 export function mapped<From, To>(
   values: Readonly<Record<string, From>>,
@@ -46,8 +42,11 @@ export async function inSession(
   entering: Tensor,
   weights: Weights,
 ): Promise<Record<Value, Matrix>> {
-  const weight = slotFeed(model, weights, block);
-  const feed = (input: string, rank: number): Tensor => (input === STREAM ? entering : weight(input, rank));
+  const feed = (input: string, rank: number): Tensor => {
+    if (input === STREAM) return entering;
+    const weight = weights(model.nameOf(input as Slot, block));
+    return asTensor(weight, rank === 1 ? [weight.cols] : undefined);
+  };
   const run = { key: `${key} ${outputs}`, graph: () => prune(graph(), outputs), bytes, feed };
   return mapped(await sessions.run(run), asMatrix);
 }

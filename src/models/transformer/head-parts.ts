@@ -1,5 +1,7 @@
 import { type Matrix, rowsOf, zeros } from '../../linalg/matrix';
 import type { StoredRows } from '../network';
+import type { Lent } from './feed';
+import { RESULT } from './layers';
 
 const VALUES_PER_PART = 1 << 23;
 
@@ -7,13 +9,14 @@ const VALUES_PER_PART = 1 << 23;
 export async function logitsInParts(
   tokens: number,
   head: StoredRows,
-  logitsOf: (part: Matrix, start: number) => AsyncIterable<Matrix>,
+  logitsOf: (part: Matrix, start: number) => Promise<Lent>,
 ): Promise<Matrix> {
   const logits = zeros(tokens, head.rows);
   const step = Math.ceil(VALUES_PER_PART / head.cols);
   for (let start = 0; start < head.rows; start += step) {
-    for await (const part of logitsOf(head.read(start, Math.min(start + step, head.rows)), start))
-      for (let i = 0; i < tokens; i++) logits.data.set(rowsOf(part, i, i + 1).data, i * head.rows + start);
+    const { outputs, release } = await logitsOf(head.read(start, Math.min(start + step, head.rows)), start);
+    for (let i = 0; i < tokens; i++) logits.data.set(rowsOf(outputs[RESULT], i, i + 1).data, i * head.rows + start);
+    release?.();
   }
   return logits;
 }

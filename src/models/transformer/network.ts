@@ -3,7 +3,7 @@ import { InputError } from '../../base/errors';
 import { entryOf } from '../../base/memoized';
 import { type InputSpec, type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
 import type { Graph, Value } from '../../graph/graph';
-import { type KernelGraph, type KernelResult, KernelRunner } from '../../graph/kernel-runner';
+import { type KernelGraph, KernelRunner } from '../../graph/kernel-runner';
 import { runsOnCpu } from '../../graph/provider';
 import { SessionCache } from '../../graph/session-cache';
 import { type Matrix, stackRows, submatrix } from '../../linalg/matrix';
@@ -25,7 +25,7 @@ import { blockGraph, residualOutput, tapsOf } from './block';
 import { decoderOf } from './decoder';
 import { entryGraph, imageTokens } from './ends';
 import { Exit } from './exit';
-import { asMatrix, asTensor, inSession, mapped } from './feed';
+import { asMatrix, asTensor, inSession, type Lent, mapped } from './feed';
 import { transformerHorizon } from './horizon';
 import { blockKernels } from './kernels';
 import { RESULT, STREAM } from './layers';
@@ -53,6 +53,7 @@ export class TransformerNetwork implements Network {
   private readonly sessions = new SessionCache();
   private readonly runner = new KernelRunner();
   private readonly kernelGraphs = new Map<string, KernelGraph>();
+  private readonly backwards = new WeakMap<Wanted, Backward>();
   private readonly stages: Stages;
   private readonly exit: Exit;
   /** About what one token of a batch takes at a block's peak. */
@@ -64,7 +65,7 @@ export class TransformerNetwork implements Network {
     this.exit = new Exit(model, this.sessions);
     this.input = inputOf(model);
     this.blocks = Array.from({ length: model.blocks }, (_, block) => ({ taps: tapsOf(model, block) }));
-    if (model.task === 'language' && model.causal) this.decoder = decoderOf(model, this, this.sessions);
+    if (model.task === 'language' && model.causal) this.decoder = decoderOf(model, this);
     this.tokenBytes = 4 * (3 * model.feedForward + 8 * model.width + 3 * model.heads * QUERY_RUN);
   }
 
@@ -106,7 +107,7 @@ export class TransformerNetwork implements Network {
     if (outputs.length === 0) return { tapped: new Map() };
     const {
       outputs: results,
-      frontier,
+      frontier = {},
       release,
     } = await this.blockOutputs(block, state, weights, outputs, request.rough);
     const tapped = taps.map(({ id }): [string, Tapped] => [
@@ -121,12 +122,14 @@ export class TransformerNetwork implements Network {
     };
   }
 
-  output(state: Tensors, weights: Weights): AsyncIterable<Matrix> {
-    return this.exit.slices(state[STREAM], weights);
+  output(state: Tensors, weights: Weights, rough = false): AsyncIterable<Matrix> {
+    return this.exit.slices(state[STREAM], weights, rough);
   }
 
   backward(wanted: Wanted): Backward {
-    return new TransformerBackward(this, this.stages, wanted);
+    const backward = this.backwards.get(wanted) ?? new TransformerBackward(this, this.stages, wanted);
+    this.backwards.set(wanted, backward);
+    return backward;
   }
 
   onlyTokens(state: Tensors, tokens: readonly number[]): Tensors {
@@ -176,7 +179,7 @@ export class TransformerNetwork implements Network {
     weights: Weights,
     outputs: readonly Value[],
     rough?: boolean,
-  ): Promise<Omit<KernelResult, 'release'> & Partial<KernelResult>> {
+  ): Promise<Lent> {
     const { model } = this;
     const [known, length] = [mapped(state, asMatrix), state[STREAM].dims[1]];
     const attention = model.attention(block, length);
@@ -186,13 +189,10 @@ export class TransformerNetwork implements Network {
       await setImmediate();
       const graph = entryOf(this.kernelGraphs, key, () => blockKernels(model, attention, length), MOST_KERNEL_GRAPHS);
       const weight = (slot: Value): Matrix => weights(model.nameOf(slot as Slot, block));
-      return this.runner.run(graph, { known, outputs, weight, rough });
+      return this.runner.run(graph, { known, outputs, weight, rough, resumable: true });
     }
     const graph = (): Graph => blockGraph(model, attention, length);
     const stage = { key, graph, block, outputs, bytes: known[STREAM].rows * this.tokenBytes };
-    return {
-      outputs: await inSession(this.sessions, this.model, stage, asTensor(known[STREAM]), weights),
-      frontier: {},
-    };
+    return { outputs: await inSession(this.sessions, this.model, stage, asTensor(known[STREAM]), weights) };
   }
 }

@@ -1,5 +1,5 @@
 // A transformer's graphs on tapes, each for one shape. Blocks of one kind share them, since weights go by slot.
-import { entryOf } from '../../base/memoized';
+import { entryOf, memoized } from '../../base/memoized';
 import { type Feed, Program } from '../../graph/gradient/program';
 import { Pullback } from '../../graph/gradient/pullback';
 import { OPERATORS } from '../../graph/gradient/table';
@@ -14,7 +14,7 @@ import { RESULT, STREAM } from './layers';
 import type { Slot, Transformer } from './spec';
 
 /** Tapes hold attention masks, so a run whose shapes keep changing must not pile them up. */
-const MOST_STAGES = 32;
+export const MOST_STAGES = 32;
 
 export type SlotWeights = (slot: Slot) => Matrix;
 
@@ -31,6 +31,20 @@ export interface Answer {
   readonly weights: readonly Matrix[];
   readonly signals: readonly Signal[];
   readonly stream?: Float32Array;
+}
+
+export interface Forwarded {
+  readonly result: Float32Array;
+  /** Call it once. */
+  backward(seed: Float32Array, room: SlotWeights): Promise<Answer>;
+}
+
+/** `seed` is the gradient of the result. `room` gives the memory for a weight's gradient, where a stage can use it. */
+export interface Stage {
+  /** The size of the activations that `forward` holds if it `keeps` them. Otherwise they are computed again. */
+  readonly keptBytes: number;
+  forward(stream: Float32Array, weights: SlotWeights, keeps: boolean): Promise<Forwarded>;
+  backward(stream: Float32Array, weights: SlotWeights, seed: Float32Array, room: SlotWeights): Promise<Answer>;
 }
 
 /** Stage −1 comes before the first block, and the last stage after the last. */
@@ -54,7 +68,7 @@ export function trace(t: Tape, graph: Graph, stream: Value, weights: SlotWeights
   });
 }
 
-export class Stage {
+class TapeStage implements Stage {
   private readonly t = new Tape(OPERATORS);
   private readonly slots = new Map<Value, Slot>();
   private readonly result: Value;
@@ -62,7 +76,9 @@ export class Stage {
   private readonly inputs: readonly Value[];
   private readonly targets: readonly Value[];
   private readonly pullback: Pullback;
-  private keeping?: Program;
+  private readonly forwardProgram = memoized(
+    (keeps: boolean) => new Program(this.t, [this.result, ...(keeps ? this.pullback.kept : [])]),
+  );
 
   constructor(
     private readonly sessions: SessionCache,
@@ -92,13 +108,16 @@ export class Stage {
     return this.pullback.keptBytes;
   }
 
-  /** The result, and then the activations to keep. */
-  forward(stream: Float32Array, weights: SlotWeights): Promise<Float32Array[]> {
-    this.keeping ??= new Program(this.t, [this.result, ...this.pullback.kept]);
-    return this.keeping.run(this.sessions, this.feed(stream, weights));
+  async forward(stream: Float32Array, weights: SlotWeights, keeps: boolean): Promise<Forwarded> {
+    const [result, ...kept] = await this.forwardProgram(keeps).run(this.sessions, this.feed(stream, weights));
+    return { result, backward: (seed) => this.pullBack(stream, weights, seed, keeps ? kept : undefined) };
   }
 
-  async backward(
+  backward(stream: Float32Array, weights: SlotWeights, seed: Float32Array): Promise<Answer> {
+    return this.pullBack(stream, weights, seed);
+  }
+
+  private async pullBack(
     stream: Float32Array,
     weights: SlotWeights,
     seed: Float32Array,
@@ -145,10 +164,13 @@ export class Stages {
 
   /** For windows of `length` tokens, entering as a tensor of `dims`. */
   get(stage: number, length: number, dims: Dims, weights: SlotWeights, asked: Asked): Stage {
-    const { model, built } = this;
-    const kind = stage >= 0 && stage < model.blocks ? model.attention(stage, length) : stage;
-    const key = JSON.stringify([kind, length, dims, asked]);
-    const make = (): Stage => new Stage(this.sessions, graphOf(model, stage, length), dims, weights, asked);
-    return entryOf(built, key, make, MOST_STAGES);
+    const make = (): Stage => new TapeStage(this.sessions, graphOf(this.model, stage, length), dims, weights, asked);
+    return entryOf(this.built, this.keyOf(stage, length, dims, asked), make, MOST_STAGES);
+  }
+
+  /** Stages with one key do the same work, on weights of their own. */
+  keyOf(stage: number, length: number, dims: Dims, asked: Asked): string {
+    const kind = stage >= 0 && stage < this.model.blocks ? this.model.attention(stage, length) : stage;
+    return JSON.stringify([kind, length, dims, asked]);
   }
 }
