@@ -1,11 +1,14 @@
 //! Adam (Kingma and Ba, 2015), with its bias corrections folded into `rate` and `epsilon` by the caller.
 
 use crate::args::{In, Out};
-use crate::runtime::simd;
+use crate::runtime::{parallel, simd};
 use napi_derive::napi;
+use rayon::prelude::*;
 
 /// Stands for the gradient of a removed weight: a true zero would let its moments decay into slow subnormals.
 pub const NEGLIGIBLE: f32 = 1e-15;
+
+const VALUES_PER_TASK: usize = 1 << 16;
 
 #[napi(object, object_to_js = false)]
 #[derive(Clone, Copy)]
@@ -63,8 +66,19 @@ impl AdamStep {
 #[napi(catch_unwind)]
 pub fn adam_step(mut values: Out<f32>, gradient: In<f32>, mut moments: Moments, step: AdamStep) {
     assert_eq!([gradient.len(), moments.mean.len(), moments.square.len()], [values.len(); 3], "the shapes differ");
-    simd().dispatch(
-        #[inline(always)]
-        || step.in_place(&mut values, &gradient, &mut moments.mean, &mut moments.square),
-    );
+    let step_on = |values: &mut [f32], gradient: &[f32], mean: &mut [f32], square: &mut [f32]| {
+        simd().dispatch(
+            #[inline(always)]
+            || step.in_place(values, gradient, mean, square),
+        );
+    };
+    if values.len() <= VALUES_PER_TASK {
+        return step_on(&mut values, &gradient, &mut moments.mean, &mut moments.square);
+    }
+    parallel(|| {
+        let written = [&mut values, &mut moments.mean, &mut moments.square];
+        let [values, mean, square] = written.map(|all| all.par_chunks_mut(VALUES_PER_TASK));
+        let tasks = (values, gradient.par_chunks(VALUES_PER_TASK), mean, square).into_par_iter();
+        tasks.for_each(|(values, gradient, mean, square)| step_on(values, gradient, mean, square));
+    });
 }

@@ -42,9 +42,8 @@ pub fn rotate_heads(mut x: Out<f32>, cos: In<f32>, sin: In<f32>, head_size: u32,
     });
 }
 
-/// Replaces the scores by exp(score − largest), and returns their sum.
 #[inline(always)]
-fn exponentiate(scores: &mut [f32]) -> f32 {
+pub fn softmax(scores: &mut [f32]) {
     let top = largest(scores);
     for score in scores.iter_mut() {
         let gap = *score - top;
@@ -55,7 +54,8 @@ fn exponentiate(scores: &mut [f32]) -> f32 {
     for chunk in chunks {
         sums.iter_mut().zip(chunk).for_each(|(sum, share)| *sum += share);
     }
-    sums.iter().chain(rest).sum()
+    let factor = 1.0 / sums.iter().chain(rest).sum::<f32>();
+    scores.iter_mut().for_each(|share| *share *= factor);
 }
 
 /// `Attending` in src/linalg/forward.ts.
@@ -66,7 +66,6 @@ pub struct Attending {
     pub length: u32,
     pub sight: Option<u32>,
     pub scale: f64,
-    pub position: Option<u32>,
 }
 
 /// The queries of some consecutive tokens that share one key head. They are the rows of one product.
@@ -84,8 +83,6 @@ struct Heads<'a> {
     length: usize,
     /// The query heads of each key head.
     group: usize,
-    /// The positions that have a query.
-    asking: Range<usize>,
     sight: Option<u32>,
     scale: f32,
 }
@@ -101,20 +98,15 @@ fn multiply(c: &mut [f32], a: MatRef<f32>, b: MatRef<f32>, alpha: f32, accumulat
 
 impl<'a> Heads<'a> {
     fn new(q: &'a In<f32>, k: &'a In<f32>, v: &'a In<f32>, attending: Attending) -> Self {
-        let Attending { sight, scale, position, .. } = attending;
-        let (size, length) = (attending.head_size as usize, attending.length as usize);
-        let asking = position.map_or(0..length, |at| at as usize..at as usize + 1);
-        assert!(length > 0 && asking.end <= length && sight != Some(0), "the windows have the wrong length");
-        let windows = k.rows / length;
+        let Attending { sight, scale, .. } = attending;
+        let (size, length, cols) = (attending.head_size as usize, attending.length as usize, q.cols);
+        assert!(k.shape() == v.shape() && k.rows == q.rows, "the shapes differ");
+        assert!(length > 0 && q.rows.is_multiple_of(length) && sight != Some(0), "the windows have the wrong length");
         assert!(
-            k.shape() == v.shape() && (q.rows, k.rows) == (windows * asking.len(), windows * length),
-            "the shapes differ"
-        );
-        assert!(
-            q.cols > 0 && q.cols.is_multiple_of(k.cols) && k.cols.is_multiple_of(size),
+            cols > 0 && cols.is_multiple_of(k.cols) && k.cols.is_multiple_of(size),
             "the heads have the wrong size"
         );
-        Self { q, k, v, size, length, group: q.cols / k.cols, asking, sight, scale: scale as f32 }
+        Self { q, k, v, size, length, group: cols / k.cols, sight, scale: scale as f32 }
     }
 
     /// The keys that any of these positions sees.
@@ -124,8 +116,7 @@ impl<'a> Heads<'a> {
 
     /// The run's part of an array that is shaped as q, as [tokens · group, head size].
     fn gather(&self, from: &[f32], run: &Run, to: &mut Vec<f32>) {
-        let (first, own) =
-            (run.window * self.asking.len() + run.positions.start - self.asking.start, self.group * self.size);
+        let (first, own) = (run.window * self.length + run.positions.start, self.group * self.size);
         to.clear();
         for row in from[first * self.q.cols..].chunks(self.q.cols).take(run.positions.len()) {
             to.extend_from_slice(&row[run.head * own..][..own]);
@@ -152,8 +143,7 @@ impl<'a> Heads<'a> {
                     let (from, to) = (seen.start - keys.start, seen.end - keys.start);
                     row[..from].fill(0.0);
                     row[to..].fill(0.0);
-                    let factor = 1.0 / exponentiate(&mut row[from..to]);
-                    row[from..to].iter_mut().for_each(|share| *share *= factor);
+                    softmax(&mut row[from..to]);
                 }
             },
         );
@@ -211,9 +201,9 @@ pub fn attend(mut out: Out<f32>, q: In<f32>, k: In<f32>, v: In<f32>, attending: 
         }
     };
     parallel(|| {
-        out.par_chunks_mut(heads.asking.len() * cols).enumerate().for_each(|(window, out)| {
+        out.par_chunks_mut(heads.length * cols).enumerate().for_each(|(window, out)| {
             let runs = out.par_chunks_mut(RUN * cols).enumerate().with_max_len(1);
-            runs.for_each(|(run, out)| attend_run(window, heads.asking.start + run * RUN, out));
+            runs.for_each(|(run, out)| attend_run(window, run * RUN, out));
         });
     });
 }
@@ -222,7 +212,6 @@ pub fn attend(mut out: Out<f32>, q: In<f32>, k: In<f32>, v: In<f32>, attending: 
 #[napi(catch_unwind)]
 pub fn attend_back(mut out: Out<f32>, q: In<f32>, k: In<f32>, v: In<f32>, gradient: In<f32>, attending: Attending) {
     assert!(gradient.shape() == q.shape() && out.shape() == (k.rows, q.cols + 2 * k.cols), "the shapes differ");
-    assert!(attending.position.is_none(), "only whole windows have gradients");
     let heads = Heads::new(&q, &k, &v, attending);
     let (size, length, group, cols) = (heads.size, heads.length, heads.group, out.cols);
     let hands = HANDS.min(length.div_ceil(RUN));

@@ -25,6 +25,7 @@ pub mod logits;
 pub mod low_rank;
 pub mod masked;
 pub mod masks;
+pub mod past;
 pub mod product_tile;
 pub mod rounded;
 pub mod runtime;

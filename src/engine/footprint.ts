@@ -34,7 +34,7 @@ export function stateSets(source: StatisticsSource, aimed: boolean): number[] {
   return aimed ? [states, states, UNDERWAY_SIZE * states, UNDERWAY_SIZE * states] : [states];
 }
 
-/** The activations that stay in memory, and ONNX Runtime's arenas: one for the taps, and one for a whole block. */
+/** The activations that stay in memory, and a batch's arrays twice: one set for the taps, and one for a whole block. */
 function residentBytes(source: StatisticsSource, aimed: boolean): number {
   const held = sum(stateSets(source, aimed), (bytes) => Math.min(bytes, mostHeld()));
   return RUNTIME_BYTES + 2 * source.runSize().batch + held;

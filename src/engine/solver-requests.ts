@@ -60,7 +60,8 @@ export function solverHandlers(models: OpenModels, cache: Cache): Handlers<Solve
 
     restore: ({ recipe, handle }, call) =>
       working(recipe, call, async (workspace, monitor) => {
-        await restoreEntry(workspace, recipe.steps, handle, monitor);
+        const chosen = await chooseSteps(workspace, recipe.steps, monitor);
+        await restoreEntry(workspace, chosen ?? recipe.steps, handle, monitor);
         return {};
       }),
 

@@ -1,6 +1,6 @@
-// The steps of a transformer's block (native/src/linear_panels.rs, activations.rs and attention.rs).
+// The steps of a transformer's block (native/src/linear_panels.rs, activations.rs, attention.rs and past.rs).
 import { addon } from './addon';
-import type { Matrix } from './matrix';
+import { type Matrix, zeros } from './matrix';
 import { isRounded } from './rounded';
 
 const kernels = addon<{
@@ -9,6 +9,7 @@ const kernels = addon<{
   activate(x: Matrix, factor: Matrix | undefined, kind: number): void;
   rotateHeads(x: Matrix, cos: Matrix, sin: Matrix, headSize: number, interleaved: boolean): void;
   attend(out: Matrix, q: Matrix, k: Matrix, v: Matrix, attending: Attending): void;
+  attendToPast(out: Matrix, q: Matrix, k: Matrix, v: Matrix, past: Past, position: number, attending: Attending): void;
 }>;
 
 /** The kernel packs only the weight, so rounding pays with fewer tokens than in other products. */
@@ -67,12 +68,36 @@ export interface Attending {
   /** How many tokens one sees, the last being itself. Without it, each sees its whole window. */
   readonly sight?: number;
   readonly scale: number;
-  /** With it, q holds only this token of each window. */
-  readonly position?: number;
 }
 
 /** softmax(scale · q kᵀ) v for each head and window. k and v may have fewer heads than q. */
 export function attendInto(out: Matrix, [q, k, v]: readonly Matrix[], attending: Attending): Matrix {
   kernels().attend(out, q, k, v, attending);
+  return out;
+}
+
+/** The past is laid out in pages of this many tokens. */
+const PAST_PAGE = 64;
+
+/** The keys and values of the tokens so far, in the kernel's own order. */
+export interface Past {
+  readonly keys: Matrix;
+  readonly values: Matrix;
+}
+
+export function emptyPast(windows: number, keyHeads: number, { length, headSize }: Attending): Past {
+  const empty = (): Matrix => zeros(windows * keyHeads, Math.ceil(length / PAST_PAGE) * PAST_PAGE * headSize);
+  return { keys: empty(), values: empty() };
+}
+
+/** As `attendInto`, for the token at `position` of each window. It joins the past, which must hold those before it. */
+export function attendToPastInto(
+  out: Matrix,
+  [q, k, v]: readonly Matrix[],
+  past: Past,
+  position: number,
+  attending: Attending,
+): Matrix {
+  kernels().attendToPast(out, q, k, v, past, position, attending);
   return out;
 }

@@ -175,7 +175,7 @@ export const cast = defineModelMethod({
   runs: () => 'gradients',
   start: () => ({ methods: ['magnitude'] }),
   produces: () => ['mask'],
-  cost: (size, { options }) => trainingCost(size, options, { passes: 4, flopsPerWeight: 600, copies: 5.25 }),
+  cost: (size, { options }) => trainingCost(size, options, { flopsPerWeight: 600, copies: 5.25 }),
   async run(job) {
     const { maskPeriod, segments, teacherShare } = job.options;
     const pattern = patternOf(job) as Groups;

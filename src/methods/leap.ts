@@ -133,7 +133,7 @@ export const leap = defineModelMethod({
   paper: { iterations: 2000, batchSize: 256, exactBudget: false, teacherShare: 0 },
   needs: () => 'weights',
   runs: () => 'gradients',
-  cost: (size, { options }) => trainingCost(size, options, { passes: 4, flopsPerWeight: 650, copies: 5 }),
+  cost: (size, { options }) => trainingCost(size, options, { flopsPerWeight: 650, copies: 5 }),
   async run(job) {
     const { options } = job;
     const logits = startingLogits(job);

@@ -214,7 +214,7 @@ export const losa = defineModelMethod({
   produces: () => ['mask'],
   cost(size, request) {
     const { rounds, pruner } = request.options;
-    const { flops, bytes } = trainingCost(size, request.options, { passes: 4, flopsPerWeight: 400, copies: 5.5 });
+    const { flops, bytes } = trainingCost(size, request.options, { flopsPerWeight: 400, copies: 5.5 });
     const method: Method = PRUNERS[pruner];
     const pruning = { ...request, options: method.options.parse({}) };
     const solving = size.layers.reduce(

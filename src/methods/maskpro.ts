@@ -166,7 +166,7 @@ export const maskpro = defineModelMethod({
     // Each batch is also run once under the starting mask, and once by the dense model.
     const steps = iterations + 2 * Math.min(batches, iterations) + (finalDraws && (finalDraws + 1) * batches);
     const flopsPerWeight = 500 + (35 * keep * 2 ** keep) / of;
-    return trainingCost(size, { iterations: steps, batchSize }, { passes: 1, flopsPerWeight, copies: 3 });
+    return trainingCost(size, { iterations: steps, batchSize }, { forwardOnly: true, flopsPerWeight, copies: 3 });
   },
   async run(job) {
     const { learningRate, estimator, smoothing, renewBaseline } = job.options;

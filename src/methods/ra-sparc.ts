@@ -144,9 +144,9 @@ export const raSparc = defineModelMethod({
   runs: () => 'gradients',
   produces: () => ['lowRank'],
   cost(size, { options }) {
-    const { flops, bytes } = trainingCost(size, options, { passes: 4, flopsPerWeight: 200, copies: 3 });
+    const { flops, bytes } = trainingCost(size, options, { flopsPerWeight: 200, copies: 3 });
     const splitting = size.layers.reduce((sum, layer) => sum + exactSvdFlops(layer), 10_000 * size.weights);
-    const starting = options.adapter === 'lora' ? 0 : 4 * options.gradientSamples * size.forwardFlops + splitting;
+    const starting = options.adapter === 'lora' ? 0 : options.gradientSamples * size.gradientFlops + splitting;
     return { flops: flops + starting, bytes };
   },
   async run(job) {

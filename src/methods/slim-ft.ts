@@ -61,7 +61,7 @@ export const slimFt = defineModelMethod({
   runs: () => 'gradients',
   start: () => ({ methods: ['slim'] }),
   produces: () => [],
-  cost: (size, { options }) => trainingCost(size, options, { passes: 4, flopsPerWeight: 400, copies: 2.5 }),
+  cost: (size, { options }) => trainingCost(size, options, { flopsPerWeight: 400, copies: 2.5 }),
   async run(job) {
     const layers = job.layers.map(({ previous }) => new FreeFactors(previous as Compressed));
     await train(

@@ -73,7 +73,7 @@ export const susi = defineModelMethod({
   runs: () => 'gradients',
   refuse: (_, request) => nothingToChoose(groupsOf(request)),
   cost: (size, request) =>
-    trainingCost(size, request.options, { passes: 4, flopsPerWeight: 400 + 400 * groupsOf(request).keep, copies: 5 }),
+    trainingCost(size, request.options, { flopsPerWeight: 400 + 400 * groupsOf(request).keep, copies: 5 }),
   async run(job) {
     const { layers, options } = job;
     const groups = groupsOf(job);

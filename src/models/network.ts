@@ -150,13 +150,10 @@ export interface Network {
   onlyTokens?(state: Tensors, tokens: readonly number[]): Tensors;
   /**
    * For a language model that can keep its past: reads `samples` windows of up to `length` tokens. Each call of the
-   * result takes the next token of every window, and gives the logits that follow it as `output` does, roughly.
+   * result takes the next token of every window, and gives their state behind the last block, as [samples, 1, width].
+   * Its products are rough.
    */
-  readonly decoder?: (
-    samples: number,
-    length: number,
-    weights: Weights,
-  ) => (tokens: Int32Array) => AsyncIterable<Matrix>;
+  readonly decoder?: (samples: number, length: number, weights: Weights) => (tokens: Int32Array) => Promise<Tensors>;
   /**
    * Runs nothing, so call it before any work: it throws InputError if a name has no gradient, or if an operation
    * between a wanted tensor and the output has no rule.

@@ -113,7 +113,7 @@ async function trainingStep() {
   const [network, weights] = [model.network(), memoized(model.readMatrix)];
   const request = { purpose: 'calibration', path: job.calibrationText, count: job.windows, length: job.length };
   const samples = await loadSamples(model.checkpoint, network.input, request);
-  const teacher = new Teacher(network, weights, samples, 0, () => {});
+  const teacher = new Teacher(network, weights, { samples }, 0, () => {});
   const outputs = { task: network.task, hasLabels: true, samples, teacher, rowsPerSample: job.length };
   const wanted = { weights: model.tensors.filter(({ compressible }) => compressible).map(({ name }) => name) };
   for (const name of wanted.weights) weights(name);

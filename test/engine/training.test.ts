@@ -64,6 +64,30 @@ describe('the model as a method sees it', () => {
     expect(await model.loss(weights, range(8), { teacherShare: 0 })).toBeCloseTo(Math.log(dense.perplexity), 5);
   });
 
+  test.each(['llama', 'gpt2'])(
+    'text that %s wrote is taught from the states that it was drawn from',
+    async (family) => {
+      const given = { checkpoint: tinyModel(family), sampledWindows: 3 };
+      // The second reads the windows and their states from the cache.
+      for (const { model, weights, data } of [await subject(given), await subject(given)]) {
+        const written = model.training.slice(-3);
+        expect(model.training.filter((sample) => data.denseState(sample))).toEqual(written);
+        expect(await model.loss(weights, written, { teacherShare: 1 })).toBeCloseTo(0, 6);
+        expect(await model.loss(nudged(weights), written, { teacherShare: 1 })).toBeGreaterThan(1e-4);
+      }
+    },
+  );
+
+  test('spent gradients are written over, with the same values as fresh ones', async () => {
+    const { model, weights } = await subject();
+    const measure = (batch, spent) => model.gradients(weights, batch, { teacherShare: 0 }, spent);
+    const [first, second] = [model.training.slice(0, 2), model.training.slice(2, 5)];
+    const [{ gradients: spent }, fresh] = [await measure(first), await measure(second)];
+    const again = await measure(second, spent);
+    expect(again).toEqual(fresh);
+    expect(again.gradients.every((gradient, at) => gradient === spent[at])).toBe(true);
+  });
+
   test("one block's gradients match finite differences", async () => {
     const { model, weights: dense, layers } = await subject();
     const state = await model.advance(await model.enter(model.training), 'dense');

@@ -6,11 +6,13 @@ import {
   ACTIVATIONS,
   activateInPlace,
   attendInto,
+  attendToPastInto,
+  emptyPast,
   linearInto,
   normalizeInto,
   rotateInPlace,
 } from '../../src/linalg/forward';
-import { copyOf, toFloat64, zeros } from '../../src/linalg/matrix';
+import { copyOf, submatrix, toFloat64, zeros } from '../../src/linalg/matrix';
 import { gaussian, maxDifference } from '../support/layers';
 
 const TOLERANCE = 1e-5;
@@ -149,5 +151,27 @@ test('attention equals the plain loops, for any window, sight and sharing of hea
       },
     ),
     { numRuns: 25 },
+  );
+});
+
+test('attention to the past equals that of whole windows, across its pages, and refuses a token beyond them', () => {
+  const [headSize, length] = [fc.constantFrom(3, 64, 80), fc.oneof(upTo(9), fc.integer({ min: 63, max: 140 }))];
+  const sight = fc.oneof(upTo(70), fc.constant(140));
+  fc.assert(
+    fc.property(upTo(2), upTo(3), headSize, length, sight, (keyHeads, group, headSize, length, sight) => {
+      const inputs = [group, 1, 1].map((heads, seed) => gaussian(2 * length, heads * keyHeads * headSize, seed));
+      const attending = { headSize, length, sight, scale: 0.1 };
+      const whole = attendInto(copyOf(inputs[0]), inputs, attending);
+      const [past, out] = [emptyPast(2, keyHeads, attending), gaussian(2, whole.cols, 4)];
+      const rowsAt = (position) =>
+        [...inputs, whole].map((x) => submatrix(x, [position, length + position], undefined));
+      for (let position = 0; position < length; position++) {
+        const rows = rowsAt(position);
+        attendToPastInto(out, rows, past, position, attending);
+        expect(maxDifference(out.data, rows[3].data)).toBeLessThan(TOLERANCE);
+      }
+      expect(() => attendToPastInto(out, rowsAt(0), past, length + 64, attending)).toThrow('the past is full');
+    }),
+    { numRuns: 15 },
   );
 });

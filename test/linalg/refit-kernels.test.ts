@@ -104,7 +104,7 @@ forShapes('has the gradient of both factors', 70, (rows, cols, seed) => {
   expect(maxDifference(found.data, expected)).toBeLessThan(1e-5 * Math.max(...expected.map(Math.abs)));
 });
 
-forShapes("takes Adam's steps", 20, (rows, cols, seed) => {
+function expectAdamSteps(rows, cols, seed) {
   const values = gaussian(rows, cols, seed);
   const plain = [...values.data].map((value) => ({ value, mean: 0, square: 0 }));
   const adam = new Adam(values);
@@ -123,7 +123,10 @@ forShapes("takes Adam's steps", 20, (rows, cols, seed) => {
       plain.map(({ value }) => value),
     ),
   ).toBeLessThan(1e-5);
-});
+}
+
+forShapes("takes Adam's steps", 20, expectAdamSteps);
+it("Adam's steps are the same on more values than one task takes", () => expectAdamSteps(301, 500, 1));
 
 forShapes('has the energies and downdates of groups', 6, (groups, size, seed) => {
   const n = groups * size;

@@ -1,8 +1,13 @@
+import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { scaleInPlace } from '../../src/linalg/elementwise';
+import { copyOf } from '../../src/linalg/matrix';
+import { isRounded } from '../../src/linalg/rounded';
+import { writeLlama } from '../support/exports';
 import { expectRightGradients, gradientsOf } from '../support/gradients';
-import { root } from '../support/needs';
-import { readExpected, withModel } from '../support/networks';
+import { root, scratchFolder } from '../support/needs';
+import { readExpected, relativeError, withModel } from '../support/networks';
 
 const golden = join(root, 'test', 'fixtures', 'architectures');
 
@@ -28,6 +33,57 @@ const CASES = [
 test.each(CASES)("the gradient of each of %s's tensors matches differences", (name) =>
   withCase(name, async (model, batch) => expectRightGradients(model, batch, await usedNames(model, batch))),
 );
+
+const layersOf = (model) => model.tensors.filter(({ compressible }) => compressible).map(({ name }) => name);
+
+/** The worst of the layers' gradients, each against its largest entry. */
+const largestError = (ours, expected) =>
+  Math.max(...[...ours.weights].map(([name, { data }]) => relativeError(data, expected.weights.get(name).data)));
+
+test.each(readdirSync(golden))("the kernels give %s's layers the gradients of the graph, pass after pass", (name) =>
+  withCase(name, async (model, batch) => {
+    // With a norm among them, a block runs as a graph.
+    const expected = await gradientsOf(model, batch, { weights: await usedNames(model, batch) });
+    const rooms = new Map(layersOf(model).map((layer) => [layer, copyOf(model.readMatrix(layer))]));
+    const wanted = { weights: [...rooms.keys()], room: (layer) => rooms.get(layer) };
+    for (const keptBytes of [Infinity, 0, Infinity]) {
+      const ours = await gradientsOf(model, batch, wanted, { keptBytes });
+      expect(largestError(ours, expected)).toBeLessThan(1e-4);
+      const inBlocks = wanted.weights.filter((layer) => model.tensor(layer).block !== undefined);
+      expect(inBlocks.map((layer) => ours.weights.get(layer) === rooms.get(layer))).toSatisfy(
+        (inRoom) => inRoom.length > 0 && inRoom.every(Boolean),
+      );
+    }
+  }),
+);
+
+test('a later pass writes over no signal that a caller holds', () =>
+  withCase('gpt-neox', async (model, batch) => {
+    const wanted = { signals: layersOf(model) };
+    const { signals } = await gradientsOf(model, batch, wanted);
+    const before = structuredClone(signals);
+    const { input_ids: ids } = batch;
+    await gradientsOf(model, { input_ids: { ...ids, data: ids.data.toReversed() } }, wanted);
+    expect(signals).toEqual(before);
+  }));
+
+const wide = join(scratchFolder(), 'wide');
+
+test('a rough pass is near the exact one, and is rounded if the processor can', () => {
+  writeLlama(wide, { hidden_size: 192, intermediate_size: 200 });
+  return withModel(join(wide, 'model.safetensors'), async (model) => {
+    const data = Int32Array.from({ length: 200 }, (_, at) => (at * at) % 17);
+    const [batch, weights] = [{ input_ids: { type: 'int32', dims: [10, 20], data } }, layersOf(model)];
+    // At their full size these random weights make attention so sharp that it magnifies any rounding.
+    const tamed = { weights: (name) => scaleInPlace(model.readMatrix(name), weights.includes(name) ? 0.4 : 1) };
+    const error = largestError(
+      await gradientsOf(model, batch, { weights, rough: true }, tamed),
+      await gradientsOf(model, batch, { weights }, tamed),
+    );
+    expect(error).toBeLessThan(0.03);
+    expect(error > 0).toBe(isRounded(192));
+  });
+});
 
 test('a pass goes back to the first wanted block and no further', () =>
   withCase('llama', async (model, batch) => {

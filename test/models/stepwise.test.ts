@@ -89,7 +89,8 @@ describe.each(readdirSync(golden))('%s', (name) => {
       const next = decoder(samples, length, model.readMatrix);
       const logits = new Float32Array(expected.data.length);
       for (let position = 0; position < length; position++) {
-        for await (const { data, cols } of next(Int32Array.of(ids[position], ids[length + position]))) {
+        const state = await next(Int32Array.of(ids[position], ids[length + position]));
+        for await (const { data, cols } of model.network().output(state, model.readMatrix)) {
           logits.set(data.subarray(0, cols), position * cols);
           logits.set(data.subarray(cols), (length + position) * cols);
         }

@@ -64,11 +64,18 @@ describeShared("whole-model gradients equal PyTorch's", () => {
         logits.data[row * logits.cols + labels[firstRow + row]] -= 1 / labels.length;
       return logits;
     };
-    const wanted = { weights: expected.map(([tensor]) => tensor) };
-    const { weights } = await withModel(path, (model) => gradientsOf(model, batch, wanted, { loss }));
-    const errors = expected.map(([tensor, values]) => relativeError(weights.get(tensor).data, values));
-    console.log(`${name}: the largest relative error is ${Math.max(...errors).toPrecision(2)}`);
-    expect(errors).toHaveLength(count);
-    expect(Math.max(...errors)).toBeLessThan(TOLERANCE);
+    await withModel(path, async (model) => {
+      // A transformer's layers alone take the addon's kernels, and all of its tensors the graphs.
+      const layers = expected.filter(([tensor]) => model.tensor(tensor).compressible);
+      for (const some of [expected, layers]) {
+        const { weights } = await gradientsOf(model, batch, { weights: some.map(([tensor]) => tensor) }, { loss });
+        const errors = some.map(([tensor, values]) => relativeError(weights.get(tensor).data, values));
+        console.log(
+          `${name}, ${some.length} tensors: the largest relative error is ${Math.max(...errors).toPrecision(2)}`,
+        );
+        expect(Math.max(...errors)).toBeLessThan(TOLERANCE);
+      }
+    });
+    expect(expected).toHaveLength(count);
   });
 });

@@ -1,10 +1,13 @@
 // Whole-model methods on a tiny random model, through the engine.
+
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { silentMonitor } from '../../src/base/monitor';
 import { Random } from '../../src/base/random';
 import { planStep } from '../../src/engine/plan';
 import { loadResult } from '../../src/engine/stored';
 import { trainingDataOf } from '../../src/engine/training/data';
+import { withSampledText } from '../../src/engine/training/sampled';
 import { scheduleRun } from '../../src/engine/training/schedule';
 import { NetworkForTraining } from '../../src/engine/training/training-model';
 import { openWorkspace } from '../../src/engine/workspace';
@@ -48,12 +51,13 @@ export function trainingEngine(folder, name = 'cache') {
       return { ...state, results: state.layers.map(({ result }) => loadResult(engine.cache, result)) };
     },
     /** The model as a method sees it, with the dense `weights` of its layers. */
-    async subject(given) {
+    async subject({ sampledWindows = 0, ...given } = {}) {
       const workspace = await openWorkspace(engine.models, engine.cache, recipeFor([], given));
       const { phases } = planStep(workspace.model, { methods: ['ra-sparc'] }, workspace.source);
       const { tensors, placed } = await scheduleRun(workspace, phases[0], new Map());
       const layers = tensors.map(({ name }, at) => ({ ...placed[at], weight: workspace.model.readMatrix(name) }));
-      const data = await trainingDataOf(workspace);
+      const data = withSampledText(workspace, await trainingDataOf(workspace), sampledWindows, 0);
+      await data.write?.(silentMonitor);
       const model = new NetworkForTraining(workspace, { tensors, layers, results: new Map(), data }, () => {});
       return {
         model,

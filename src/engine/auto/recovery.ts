@@ -7,7 +7,7 @@ import type { Trials } from './trials';
 const LEAST_ITERATIONS = 40;
 /** With data that cannot be added to, more epochs only overfit. */
 const MOST_EPOCHS = 20;
-/** Sampled text is seen about this many times. Writing a window costs about a third of learning from it. */
+/** Sampled text is seen about this many times. Writing a window costs about half as much as learning from it. */
 const SAMPLED_EPOCHS = 1.5;
 const MOST_SAMPLED_TOKENS = 4e6;
 const BATCH = { tokens: 1024, images: 32 };

@@ -32,7 +32,7 @@ export interface InputSize {
 export interface RunSize {
   /** One block's weights, held while it runs. */
   readonly weights: number;
-  /** One batch's way through a block. ONNX Runtime keeps this memory. */
+  /** One batch's way through a block. This memory is kept for the next batch. */
   readonly batch: number;
   /** Every token's state between two blocks. */
   readonly states: number;

@@ -14,6 +14,8 @@ export interface TrainingData {
   readonly samples: Samples;
   readonly training: Batch;
   readonly heldOut: Batch;
+  /** The dense model's state behind its last block, for a sample that has passed it already. */
+  denseState?(sample: number): Tensors | undefined;
 }
 
 /** `count` of the items, evenly spaced, as calibration picks them. */

@@ -6,7 +6,7 @@ import type { PlacedLayer } from '../../methods/training/model';
 import type { ModelTensor } from '../../models/model';
 import type { Handle } from '../../protocol/reports';
 import { keyOf } from '../cache';
-import { forwardFlopsOf } from '../forward-flops';
+import { forwardFlopsOf, trainingFlopsOf } from '../forward-flops';
 import type { StoredReport } from '../layer-step';
 import { fingerprintOf } from '../open-models';
 import { type PlannedStep, shapeOf } from '../plan';
@@ -20,11 +20,8 @@ import { type SampledData, withSampledText } from './sampled';
 import { TEACHER_BYTES } from './teacher';
 import { HELD_BYTES } from './training-model';
 
-/** The activations that a backward pass keeps, and ONNX Runtime's arenas, at their largest. */
+/** The activations that a backward pass keeps, and those of the block at hand, at their largest. */
 const ACTIVATION_BYTES = 1.2e9;
-
-/** Writing a window token by token takes as long as this many passes over it. */
-const SAMPLING_PASSES = 2;
 
 /** How a run ended. It is stored last, so the results exist if it does. */
 export interface Outcome {
@@ -134,7 +131,9 @@ export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCos
   const { length } = data.samples;
   const forwardFlops = forwardFlopsOf(model, length);
   const blocks = model.network().blocks.length;
-  const size: JobSize = { layers: placed, weights, blocks, samples: data.training.length, length, forwardFlops };
+  const { teaching, gradient: gradientFlops, writing } = trainingFlopsOf(model, length);
+  const samples = data.training.length;
+  const size: JobSize = { layers: placed, weights, blocks, samples, length, forwardFlops, gradientFlops };
   const own = method.cost(size, request);
 
   const missing = source.inputsOf(layersToCalibrate(run)).filter((input) => !cache.has(source.handleOf(input, DENSE)));
@@ -143,15 +142,17 @@ export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCos
     (sum, inputs, at) => sum + source.cost(inputs, at === 0 ? 0 : stages[at - 1][0].stage + 1),
     0,
   );
-  // The dense model also runs once on each window that it wrote, as the teacher.
-  const teacherFlops = Number(request.options.sampledWindows ?? 0) * forwardFlops;
-  const samplingFlops = SAMPLING_PASSES * teacherFlops;
+  const { writingBytes = 0, stateBytes = 0 } = data.sampling ?? {};
+  const written = Number(request.options.sampledWindows ?? 0);
+  const teacherFlops = stateBytes > 0 ? 0 : written * teaching;
+  const samplingFlops = written * writing;
   const checkFlops = 2 * data.heldOut.length * forwardFlops;
   const scoreFlops = placed.reduce((sum, { rows, cols }) => sum + rows * cols * (2000 + 4 * cols), 0);
 
   const modelBytes = 4 * model.tensors.reduce((sum, { rows, cols }) => sum + rows * cols, 0);
   // The dense weights, and the earlier results with their masks.
   const layerBytes = (run.tensors.some(({ name }) => run.before.has(name)) ? 9 : 4) * weights;
+  const heldBytes = Math.min(HELD_BYTES, modelBytes - 4 * weights);
   const passBytes = Math.min(ACTIVATION_BYTES + TEACHER_BYTES / 2, 200 * modelBytes);
   return {
     gatherFlops,
@@ -159,10 +160,8 @@ export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCos
     methodFlops: own.flops + teacherFlops,
     flops: gatherFlops + samplingFlops + own.flops + teacherFlops + checkFlops + scoreFlops,
     bytes:
-      own.bytes +
-      layerBytes +
-      Math.min(HELD_BYTES, modelBytes - 4 * weights) +
-      passBytes +
+      stateBytes +
+      Math.max(own.bytes + layerBytes + heldBytes + passBytes, written > 0 ? modelBytes + writingBytes : 0) +
       Math.max(0, ...missing.map(gramBytesOf)),
   };
 }

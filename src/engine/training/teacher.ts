@@ -2,9 +2,9 @@
 
 import type { Tensors } from '../../base/tensor';
 import { bytesOf } from '../../base/tensor';
-import type { Samples } from '../../data/samples';
 import { copyOf, type Matrix } from '../../linalg/matrix';
 import type { Network, Weights } from '../../models/network';
+import type { TrainingData } from './data';
 
 export const TEACHER_BYTES = 512 * 2 ** 20;
 
@@ -35,7 +35,7 @@ export class Teacher {
   constructor(
     private readonly network: Network,
     private readonly weights: Weights,
-    private readonly samples: Samples,
+    private readonly data: Pick<TrainingData, 'samples' | 'denseState'>,
     private readonly bytesPerSample: number,
     private readonly beforeBlock: () => void,
   ) {}
@@ -46,11 +46,13 @@ export class Teacher {
   }
 
   private async *compute(sample: number): AsyncGenerator<Matrix, void> {
-    const { network, weights, samples } = this;
+    const { network, weights, data } = this;
+    const given = data.denseState?.(sample);
     const state =
+      given ??
       this.states.get(sample) ??
-      (await throughBlocks(network, samples.batch(sample, sample + 1), weights, this.beforeBlock, true));
-    if (bytesOf(state) <= this.bytesPerSample) this.states.set(sample, state);
+      (await throughBlocks(network, data.samples.batch(sample, sample + 1), weights, this.beforeBlock, true));
+    if (!given && bytesOf(state) <= this.bytesPerSample) this.states.set(sample, state);
     const slices: Matrix[] = [];
     let bytes = 0;
     for await (const slice of network.output(state, weights, true)) {

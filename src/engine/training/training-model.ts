@@ -100,7 +100,7 @@ export class NetworkForTraining implements TrainingModel {
       held.of(workspace.model, DENSE),
     );
     const bytesPerSample = TEACHER_BYTES / (training.length + heldOut.length);
-    this.teacher = new Teacher(this.network, this.dense, samples, bytesPerSample, checkCancel);
+    this.teacher = new Teacher(this.network, this.dense, subject.data, bytesPerSample, checkCancel);
     if (this.task === 'language') this.rowsPerSample = samples.length;
   }
 

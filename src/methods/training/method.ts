@@ -17,8 +17,10 @@ export interface JobSize {
   readonly samples: number;
   /** Tokens per window; absent for images and arrays. */
   readonly length?: number;
-  /** Of one sample's way through the whole model. With gradients it takes about four times as long. */
+  /** Of one sample's way through the whole model. */
   readonly forwardFlops: number;
+  /** Of its way there and back, in a training step. */
+  readonly gradientFlops: number;
 }
 
 export type StateArray = Float32Array | Float64Array | Int32Array | Uint8Array;

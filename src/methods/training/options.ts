@@ -64,8 +64,7 @@ export function batchSizeOf(asked: number | undefined, samples: number, length?:
 }
 
 interface StepWork {
-  /** In forward passes: 1 for the loss alone, and 4 with gradients, since each block is computed again. */
-  readonly passes: number;
+  readonly forwardOnly?: boolean;
   /** The time of a step's sweeps over a weight, in GEMM flops. Adam alone is about 150. */
   readonly flopsPerWeight: number;
   /** The float32 arrays that it holds for each weight, the gradient included. */
@@ -74,8 +73,9 @@ interface StepWork {
 
 export function trainingCost(size: JobSize, { iterations, batchSize }: LoopOptions, work: StepWork): Cost {
   const batch = batchSizeOf(batchSize, size.samples, size.length);
+  const sampleFlops = work.forwardOnly ? size.forwardFlops : size.gradientFlops;
   return {
-    flops: iterations * (work.passes * batch * size.forwardFlops + work.flopsPerWeight * size.weights),
+    flops: iterations * (batch * sampleFlops + work.flopsPerWeight * size.weights),
     bytes: 4 * work.copies * size.weights,
   };
 }

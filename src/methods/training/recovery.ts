@@ -77,7 +77,7 @@ const OPTIMIZERS: Record<RecoveryOptions['optimizer'], OptimizerKind> = {
 
 export function recoveryCost(size: JobSize, options: LoopOptions & RecoveryOptions): Cost {
   const copies = OPTIMIZERS[options.optimizer].copies(options, size.weights);
-  return trainingCost(size, options, { passes: 4, flopsPerWeight: 200 + 50 * copies, copies: 2 + copies });
+  return trainingCost(size, options, { flopsPerWeight: 200 + 50 * copies, copies: 2 + copies });
 }
 
 export interface Recovery extends LoopOptions, RecoveryOptions {

@@ -90,7 +90,11 @@ export class TransformerBackward implements Backward {
       pullBack: async (gradient) => {
         const answer = await backward(streamOf(gradient).data, this.roomIn(weights, block));
         const sum = this.named(new GradientSum(), answer, block);
-        return { weights: sum.weights, signals: sum.signals, gradient: answer.stream && stateLike(state, answer.stream) };
+        return {
+          weights: sum.weights,
+          signals: sum.signals,
+          gradient: answer.stream && stateLike(state, answer.stream),
+        };
       },
     };
   }
