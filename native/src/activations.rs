@@ -3,6 +3,7 @@
 use crate::args::{In, Out};
 use crate::elementwise::dot_slices;
 use crate::logits::exp_negative;
+use crate::pool::ShareOut;
 use crate::runtime::{parallel, simd};
 use napi_derive::napi;
 use rayon::prelude::*;
@@ -32,7 +33,7 @@ pub fn normalize(mut out: Out<f32>, x: In<f32>, gain: In<f32>, bias: Option<In<f
     let (gain, bias, shift) = (&gain[..], bias.as_deref(), gain_shift as f32);
     parallel(|| {
         let rows = out.par_chunks_mut(size).zip(x.par_chunks(size));
-        rows.with_min_len(VALUES_PER_TASK.div_ceil(size)).for_each(|(out, x)| {
+        rows.with_min_len(VALUES_PER_TASK.div_ceil(size)).share_out(|(out, x)| {
             simd().dispatch(
                 #[inline(always)]
                 || {
@@ -53,7 +54,8 @@ pub fn normalize_back(mut gradient: Out<f32>, x: In<f32>, gain: In<f32>, centred
     let (gain, shift) = (&gain[..], gain_shift as f32);
     parallel(|| {
         let rows = gradient.par_chunks_mut(size).zip(x.par_chunks(size)).with_min_len(VALUES_PER_TASK.div_ceil(size));
-        rows.for_each_with(vec![0.0; size], |plain, (gradient, x)| {
+        rows.share_out(|(gradient, x)| {
+            let plain = &mut vec![0.0; size][..];
             simd().dispatch(
                 #[inline(always)]
                 || {
@@ -121,7 +123,7 @@ pub fn activate(mut values: Out<f32>, factor: Option<In<f32>>, kind: u32, slope_
     assert!(factor.iter().chain(&slope_at).all(|other| other.shape() == values.shape()), "the shapes differ");
     assert!(kind < 5, "there is no such activation");
     parallel(|| {
-        values.par_chunks_mut(VALUES_PER_TASK).enumerate().for_each(|(task, values)| {
+        values.par_chunks_mut(VALUES_PER_TASK).enumerate().share_out(|(task, values)| {
             let [factor, slope_at] =
                 [&factor, &slope_at].map(|all| all.as_ref().map(|all| &all[task * VALUES_PER_TASK..]));
             simd().dispatch(

@@ -1,6 +1,7 @@
 //! Adam (Kingma and Ba, 2015), with its bias corrections folded into `rate` and `epsilon` by the caller.
 
 use crate::args::{In, Out};
+use crate::pool::ShareOut;
 use crate::runtime::{parallel, simd};
 use napi_derive::napi;
 use rayon::prelude::*;
@@ -79,6 +80,6 @@ pub fn adam_step(mut values: Out<f32>, gradient: In<f32>, mut moments: Moments, 
         let written = [&mut values, &mut moments.mean, &mut moments.square];
         let [values, mean, square] = written.map(|all| all.par_chunks_mut(VALUES_PER_TASK));
         let tasks = (values, gradient.par_chunks(VALUES_PER_TASK), mean, square).into_par_iter();
-        tasks.for_each(|(values, gradient, mean, square)| step_on(values, gradient, mean, square));
+        tasks.share_out(|(values, gradient, mean, square)| step_on(values, gradient, mean, square));
     });
 }

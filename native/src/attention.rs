@@ -3,6 +3,7 @@
 use crate::args::{In, Out};
 use crate::elementwise::dot_slices;
 use crate::logits::{exp_negative, largest};
+use crate::pool::ShareOut;
 use crate::runtime::{parallel, simd};
 use dense::{MatMut, MatRef, Par, Real};
 use napi_derive::napi;
@@ -24,7 +25,7 @@ pub fn rotate_heads(mut x: Out<f32>, cos: In<f32>, sin: In<f32>, head_size: u32,
     assert!(cos.shape() == sin.shape() && length > 0 && pairs > 0, "the tables differ or are empty");
     assert!(2 * pairs <= size && cols > 0 && cols.is_multiple_of(size), "the heads have the wrong size");
     parallel(|| {
-        x.par_chunks_mut(cols).enumerate().with_min_len(RUN).for_each(|(token, row)| {
+        x.par_chunks_mut(cols).enumerate().with_min_len(RUN).share_out(|(token, row)| {
             let at = token % length * pairs;
             let angles = || cos[at..at + pairs].iter().zip(&sin[at..at + pairs]);
             let turn = |a: &mut f32, b: &mut f32, (cos, sin): (&f32, &f32)| {
@@ -201,9 +202,9 @@ pub fn attend(mut out: Out<f32>, q: In<f32>, k: In<f32>, v: In<f32>, attending: 
         }
     };
     parallel(|| {
-        out.par_chunks_mut(heads.length * cols).enumerate().for_each(|(window, out)| {
+        out.par_chunks_mut(heads.length * cols).enumerate().share_out(|(window, out)| {
             let runs = out.par_chunks_mut(RUN * cols).enumerate().with_max_len(1);
-            runs.for_each(|(run, out)| attend_run(window, run * RUN, out));
+            runs.share_out(|(run, out)| attend_run(window, run * RUN, out));
         });
     });
 }
@@ -216,11 +217,11 @@ pub fn attend_back(mut out: Out<f32>, q: In<f32>, k: In<f32>, v: In<f32>, gradie
     let (size, length, group, cols) = (heads.size, heads.length, heads.group, out.cols);
     let hands = HANDS.min(length.div_ceil(RUN));
     parallel(|| {
-        out.par_chunks_mut(length * cols).enumerate().for_each(|(window, out)| {
-            let tasks = (0..k.cols / size * hands).into_par_iter().with_max_len(1);
-            let parts: Vec<_> =
-                tasks.map(|task| heads.pull_back(&gradient, window, task / hands, task % hands)).collect();
-            out.par_chunks_mut(cols).enumerate().with_min_len(RUN).for_each(|(position, row)| {
+        out.par_chunks_mut(length * cols).enumerate().share_out(|(window, out)| {
+            let mut parts = vec![[const { Vec::new() }; 3]; k.cols / size * hands];
+            let tasks = parts.par_iter_mut().enumerate().with_max_len(1);
+            tasks.share_out(|(task, part)| *part = heads.pull_back(&gradient, window, task / hands, task % hands));
+            out.par_chunks_mut(cols).enumerate().with_min_len(RUN).share_out(|(position, row)| {
                 let (of_q, rest) = row.split_at_mut(q.cols);
                 let (run, own) = (position / RUN, group * size);
                 rest.fill(0.0);

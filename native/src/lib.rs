@@ -26,6 +26,7 @@ pub mod low_rank;
 pub mod masked;
 pub mod masks;
 pub mod past;
+pub mod pool;
 pub mod product_tile;
 pub mod rounded;
 pub mod runtime;

@@ -1,6 +1,7 @@
 //! x Wᵀ with AVX-512. Each task lays out a few rows of W and streams the tokens past them, so the tokens are never
 //! transposed and the threads meet only at the end.
 
+use crate::pool::ShareOut;
 use crate::product_tile::{Lanes, STRIP, WIDTH, tile};
 use crate::rounded::pair_up;
 use dense::MatMut;
@@ -67,9 +68,9 @@ unsafe fn multiply_panel<const ROUNDED: bool>(mut y: MatMut<f32>, x: &[f32], wei
 
 fn each_panel(y: MatMut<f32>, x: &[f32], weight: &[f32], multiply: impl Fn(MatMut<f32>, &[f32], &[f32]) + Sync) {
     let (words, inputs) = (x.len() / y.nrows(), weight.len() / y.ncols());
-    y.par_row_chunks_mut(TOKENS_PER_TASK).zip(x.par_chunks(TOKENS_PER_TASK * words)).for_each(|(y, x)| {
+    y.par_row_chunks_mut(TOKENS_PER_TASK).zip(x.par_chunks(TOKENS_PER_TASK * words)).share_out(|(y, x)| {
         let panels = y.par_col_chunks_mut(WIDTH).zip(weight.par_chunks(WIDTH * inputs)).with_max_len(1);
-        panels.for_each(|(y, weight)| multiply(y, x, weight));
+        panels.share_out(|(y, weight)| multiply(y, x, weight));
     });
 }
 
@@ -93,7 +94,7 @@ pub unsafe fn multiply_rounded(y: MatMut<f32>, x: &[f32], weight: &[f32], accumu
     let (words, length) = (inputs.div_ceil(2), y.nrows() * inputs.div_ceil(2));
     rounded.resize(length.max(rounded.len()), 0.0);
     let rows = rounded.par_chunks_mut(words).zip(x.par_chunks(inputs)).with_min_len(LAID);
-    rows.for_each(|(words, row)| pair_up(words, row));
+    rows.share_out(|(words, row)| pair_up(words, row));
     each_panel(y, &rounded[..length], weight, |y, x, weight| unsafe {
         multiply_panel::<true>(y, x, weight, accumulate)
     });

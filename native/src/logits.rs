@@ -1,6 +1,7 @@
 //! Losses over rows of logits, summed in float64.
 
 use crate::args::{In, Out};
+use crate::pool::ShareOut;
 use crate::runtime::{parallel, simd};
 use napi_derive::napi;
 use rayon::prelude::*;
@@ -66,7 +67,7 @@ fn partition(row: &[f32]) -> (f32, f64) {
 pub fn log_sum_exp(mut sums: Out<f64>, logits: In<f32>) {
     assert!(logits.cols > 0 && sums.len() == logits.rows, "one sum per row is needed");
     parallel(|| {
-        sums.par_iter_mut().zip(logits.par_chunks(logits.cols)).for_each(|(sum, row)| {
+        sums.par_iter_mut().zip(logits.par_chunks(logits.cols)).share_out(|(sum, row)| {
             let (top, total) = simd().dispatch(
                 #[inline(always)]
                 || partition(row),
@@ -81,7 +82,7 @@ pub fn log_sum_exp(mut sums: Out<f64>, logits: In<f32>) {
 pub fn divergences(mut sums: Out<f64>, p: In<f32>, q: In<f32>) {
     assert!(p.cols > 0 && p.shape() == q.shape() && sums.len() == p.rows, "the shapes differ");
     parallel(|| {
-        sums.par_iter_mut().zip(p.par_chunks(p.cols).zip(q.par_chunks(p.cols))).for_each(|(sum, (p, q))| {
+        sums.par_iter_mut().zip(p.par_chunks(p.cols).zip(q.par_chunks(p.cols))).share_out(|(sum, (p, q))| {
             *sum = simd().dispatch(
                 #[inline(always)]
                 || {
@@ -105,7 +106,7 @@ pub fn softmax_difference(mut logits: Out<f32>, teacher: Option<In<f32>>, share:
     let cols = logits.cols;
     assert!(cols > 0 && teacher.as_ref().is_none_or(|other| other.shape() == logits.shape()), "the shapes differ");
     parallel(|| {
-        logits.par_chunks_mut(cols).enumerate().for_each(|(index, row)| {
+        logits.par_chunks_mut(cols).enumerate().share_out(|(index, row)| {
             simd().dispatch(
                 #[inline(always)]
                 || {

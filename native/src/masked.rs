@@ -2,6 +2,7 @@
 
 use crate::args::{In, Out};
 use crate::elementwise::dot_slices;
+use crate::pool::ShareOut;
 use crate::runtime::{parallel, simd};
 use napi_derive::napi;
 use rayon::prelude::*;
@@ -17,7 +18,7 @@ pub fn admm_pull(mut pull: Out<f32>, mut z: Out<f32>, dense: In<f32>, kept: In<u
     parallel(|| {
         (pull.par_chunks_mut(SHARE), z.par_chunks_mut(SHARE), dense.par_chunks(SHARE), kept.par_chunks(SHARE))
             .into_par_iter()
-            .for_each(|(pull, z, dense, kept)| {
+            .share_out(|(pull, z, dense, kept)| {
                 simd().dispatch(
                     #[inline(always)]
                     || {

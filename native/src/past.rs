@@ -4,6 +4,7 @@
 
 use crate::args::{In, Out};
 use crate::attention::{Attending, softmax};
+use crate::pool::ShareOut;
 use crate::runtime::{parallel, simd};
 use napi_derive::napi;
 use rayon::prelude::*;
@@ -63,7 +64,8 @@ pub fn attend_to_past(
         let given = (q.par_chunks(own), k.par_chunks(size), v.par_chunks(size));
         let kept = (past.keys.par_chunks_mut(room), past.values.par_chunks_mut(room));
         let tasks = (out.par_chunks_mut(own), given, kept).into_par_iter();
-        tasks.for_each_with(vec![0.0; pages.len() * PAGE], |scores, (out, (q, k, v), (keys, values))| {
+        tasks.share_out(|(out, (q, k, v), (keys, values))| {
+            let mut scores = vec![0.0; pages.len() * PAGE];
             let column = keys[position / PAGE * PAGE * size + position % PAGE..].iter_mut().step_by(PAGE);
             column.zip(k).for_each(|(key, k)| *key = k * attending.scale as f32);
             values[position * size..][..size].copy_from_slice(v);

@@ -3,6 +3,7 @@
 //! Both factors are packed alike, as panels of `WIDTH` outer indices, with two inner indices to a 32-bit word.
 
 use crate::args::{In, Out};
+use crate::pool::ShareOut;
 use crate::product_tile::{Lanes, STRIP, WIDTH};
 use crate::runtime::{parallel, simd};
 use napi_derive::napi;
@@ -73,7 +74,7 @@ impl<'a> Factor<'a> {
     fn pack(&self, packed: &mut Vec<Lanes>, start: usize, end: usize) {
         let depth = (end - start).div_ceil(2);
         packed.resize(self.outer.div_ceil(WIDTH) * depth, Lanes([0.0; WIDTH]));
-        packed.par_chunks_mut(depth).enumerate().for_each(|(index, panel)| {
+        packed.par_chunks_mut(depth).enumerate().share_out(|(index, panel)| {
             simd().dispatch(
                 #[inline(always)]
                 || self.pack_panel(panel, index * WIDTH, start, end),
@@ -139,7 +140,7 @@ fn multiply(c: &mut [f32], a: &Factor, b: Option<&Factor>, accumulate: bool) {
                 b.inspect(|b| b.pack(right, start, end));
                 let tasks =
                     c.par_chunks_mut(PANELS_PER_TASK * WIDTH * cols).zip(left.par_chunks(PANELS_PER_TASK * depth));
-                tasks.enumerate().with_max_len(1).for_each(|(task, (rows, own))| {
+                tasks.enumerate().with_max_len(1).share_out(|(task, (rows, own))| {
                     let others =
                         if b.is_some() { &right[..] } else { &left[..task * PANELS_PER_TASK * depth + own.len()] };
                     simd().dispatch(

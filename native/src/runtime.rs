@@ -1,30 +1,27 @@
 //! Threads and vector instructions, both chosen at run time.
 
+use crate::pool::{Pool, new_threads};
 use dense::{Par, all_threads};
 use napi_derive::napi;
 use pulp::Arch;
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
 use std::cell::RefCell;
 use std::sync::{LazyLock, Once};
 
 thread_local! {
     /// One pool per JavaScript thread, so that tiles do not queue behind a solver.
-    static POOL: RefCell<Option<ThreadPool>> = const { RefCell::new(None) };
-}
-
-fn new_pool(threads: usize) -> ThreadPool {
-    ThreadPoolBuilder::new().num_threads(threads).build().expect("threads can be started")
+    static POOL: RefCell<Option<Pool>> = const { RefCell::new(None) };
 }
 
 /// Runs `work` on this thread's pool, which rayon's iterators and `dense::all_threads` then use.
 pub fn parallel<R: Send>(work: impl FnOnce() -> R + Send) -> R {
-    POOL.with_borrow_mut(|pool| pool.get_or_insert_with(|| new_pool(0)).install(work))
+    POOL.with_borrow_mut(|pool| pool.get_or_insert_with(|| Pool::new(0)).run(work))
 }
 
 /// Runs `work` on one thread. For faer's routines whose sums are split by the thread count, which would change the bits.
 pub fn serial<R: Send>(work: impl FnOnce() -> R + Send) -> R {
     thread_local! {
-        static ONE_THREAD: ThreadPool = new_pool(1);
+        static ONE_THREAD: ThreadPool = new_threads(1);
     }
     ONE_THREAD.with(|pool| pool.install(work))
 }
@@ -37,7 +34,7 @@ pub fn threads_for(vectors: usize) -> Par {
 /// Sets the thread count for the calling JavaScript thread.
 #[napi(catch_unwind)]
 pub fn set_threads(threads: u32) {
-    POOL.set(Some(new_pool(threads as usize)));
+    POOL.set(Some(Pool::new(threads as usize)));
 }
 
 /// A panic reaches the user as an exception, so the default hook's backtrace would only be noise.
