@@ -5,7 +5,7 @@ import { measureBasis } from './budget/basis';
 import { allocates } from './budget/pins';
 import { RUNTIME_BYTES } from './footprint';
 import type { PlannedStep } from './plan';
-import { checkTraining, claimRoom, type Writing } from './room';
+import { checkPasses, checkTraining, claimRoom, type Writing } from './room';
 import { secondsFor } from './speed';
 import { prepareSource } from './statistics/cached';
 import { pendingWork } from './training/pending';
@@ -28,7 +28,8 @@ export async function estimateSteps(
   const training = Math.max(0, ...work.map(({ run }) => run?.bytes ?? 0));
   checkTraining(training);
   const passes = work.flatMap(({ passes }) => passes);
-  const { bytes, cacheBytes } = claimRoom(workspace, passes, exported && [exported]);
+  const { cacheBytes } = claimRoom(workspace, passes, exported && [exported]);
+  const peaks = work.map((phase) => checkPasses(phase.workspace, phase.passes));
   let allocationSeconds = 0;
   for (const phase of steps.flatMap((planned) => planned.phases ?? planned))
     if (allocates(phase.step)) allocationSeconds += (await measureBasis(workspace, phase, true, monitor)).secondsLeft;
@@ -36,7 +37,7 @@ export async function estimateSteps(
     seconds:
       allocationSeconds +
       secondsFor(sum(work, ({ flops }) => flops) + FLOPS_PER_EXPORTED_BYTE * (exported?.bytes ?? 0)),
-    bytes: Math.max(bytes, RUNTIME_BYTES + training),
+    bytes: Math.max(...peaks, RUNTIME_BYTES + training),
     diskBytes: cacheBytes + (exported?.bytes ?? 0),
     layers: last?.layers.length ?? 0,
   };

@@ -10,11 +10,11 @@ const FLOPS_PER_ACTIVATION = 40;
 /** The same for the softmax of one attention score. */
 const FLOPS_PER_SCORE = 60;
 /** The share of its time that a transformer's pass takes with bfloat16 products. */
-const ROUGH_SHARE = 0.6;
+const ROUGH_SHARE = 0.65;
 /** There and back, in passes forward. A gradient graph computes much of each block again. */
-const GRADIENT_PASSES = { kernels: 3.2, graph: 4 };
+const GRADIENT_PASSES = { kernels: 2.5, graph: 4 };
 /** Writing a window token by token, in passes over it. */
-const WRITING_PASSES = 1.7;
+const WRITING_PASSES = 1.45;
 
 /** The time of one sample's way through the model, in GEMM flops. */
 export function forwardFlopsOf(model: Model, length: number | undefined): number {

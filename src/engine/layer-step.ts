@@ -1,4 +1,5 @@
 // Runs one step of layer-wise methods: gathers each pass's statistics, then solves and stores its layers.
+
 import { type Monitor, partOf } from '../base/monitor';
 import type { Handle, LayerState } from '../protocol/reports';
 import { allocate } from './allocate';
@@ -7,6 +8,7 @@ import { solvePasses } from './passes';
 import type { PlannedStep } from './plan';
 import { claimRoom } from './room';
 import { type LayerJob, pendingOf, reportKeyOf, scheduleStep } from './schedule';
+import { workspaceFor } from './statistics/widened';
 import { storeResult } from './stored';
 import type { Workspace } from './workspace';
 
@@ -39,12 +41,13 @@ function store({ cache }: Workspace, job: LayerJob, { result, report, curve, war
 
 /** Returns where the user stopped the step early, if they did. */
 export async function runLayerStep(
-  workspace: Workspace,
+  given: Workspace,
   planned: PlannedStep,
   results: Map<string, Handle>,
   monitor: Monitor,
 ): Promise<number | undefined> {
-  const allocated = await allocate(workspace, planned, partOf(monitor, 0, ALLOCATION_SHARE));
+  const allocated = await allocate(given, planned, partOf(monitor, 0, ALLOCATION_SHARE));
+  const workspace = workspaceFor(given, planned);
   const passes = scheduleStep(workspace, planned, results, allocated);
   const pending = pendingOf(workspace, passes, (job) => isSolved(workspace, job));
   claimRoom(workspace, pending);

@@ -1,15 +1,14 @@
 // Computes again what was lost from the cache, or damaged in it.
-import type { Monitor } from '../base/monitor';
+import { type Monitor, partOf } from '../base/monitor';
 import type { Step } from '../protocol/recipe';
 import type { Handle } from '../protocol/reports';
 import { applySteps } from './apply';
 import type { Cache } from './cache';
 import { planSteps } from './plan';
 import { prepareSource, statisticsOf } from './statistics/cached';
-import type { Input } from './statistics/source';
 import { LostEntry } from './stored';
-import { DENSE, type Handles } from './weights';
-import type { Workspace } from './workspace';
+import { DENSE } from './weights';
+import type { Origin, Workspace } from './workspace';
 
 /** Starts `work` again whenever it misses an entry that it had counted on. It then finds that one not done. */
 export async function outlastingLosses<Result>(cache: Cache, work: () => Promise<Result>): Promise<Result> {
@@ -34,14 +33,16 @@ export async function restoreEntry(
 ): Promise<void> {
   const { model, cache, source } = workspace;
   const planned = planSteps(model, steps, source).steps;
-  let origin: { input: Input; upstream: Handles } | undefined;
-  const onScheduled: Workspace['onScheduled'] = (statistics, input, upstream) => {
-    if (statistics === handle) origin = { input, upstream };
+  let origin: Origin | undefined;
+  const onScheduled: Workspace['onScheduled'] = (statistics, given) => {
+    if (statistics === handle) origin = given;
   };
   await applySteps({ ...workspace, onScheduled }, planned, monitor, steps.length);
   if (cache.has(handle) || source.unavailable) return;
   await prepareSource(workspace, monitor);
   for (const input of source.inputsOf(model.tensors.filter(({ compressible }) => compressible)))
-    onScheduled(source.handleOf(input, DENSE), input, DENSE);
-  if (origin) await statisticsOf(workspace, [origin.input], origin.upstream, monitor);
+    onScheduled(source.handleOf(input, DENSE), { workspace, input, upstream: DENSE });
+  if (!origin) return;
+  await origin.workspace.source.sampling?.write(partOf(monitor, 0, 0));
+  await statisticsOf(origin.workspace, [origin.input], origin.upstream, monitor);
 }

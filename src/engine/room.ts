@@ -31,12 +31,6 @@ export interface Writing {
   readonly what: 'the cache' | 'the export';
 }
 
-/** What a run takes: its peak of memory, and its disk in the cache's folder. */
-interface Footprint {
-  readonly bytes: number;
-  readonly cacheBytes: number;
-}
-
 /** Rounded up, so that the figure works as a limit. */
 function enough(bytes: number): string {
   return `${Math.ceil(bytes / 1e8) / 10}GB`;
@@ -145,9 +139,9 @@ export function claimRoom(
   workspace: Workspace,
   passes: readonly PendingPass[],
   beside: readonly Writing[] = [],
-): Footprint {
+): { cacheBytes: number } {
   const { cache, source } = workspace;
-  const bytes = Math.max(RUNTIME_BYTES, ...passes.map((pass) => checkPass(workspace, pass)));
+  checkPasses(workspace, passes);
   const results = sum(passes.flatMap(jobsOf), resultBytes);
   if (cache.limitBinds && results > cache.limitBytes) {
     throw new InputError(
@@ -161,12 +155,15 @@ export function claimRoom(
   const cacheBytes = entries + (gathering.length > 0 ? spilledBytes(source, gathering.some(isAimed)) : 0);
   if (entries > 0) cache.makeRoom(entries);
   checkDisk([{ path: cache.folder, bytes: cacheBytes, what: 'the cache' }, ...beside]);
-  return { bytes, cacheBytes };
+  return { cacheBytes };
 }
 
-/** Refuses passes whose results are not stored, if the memory cannot hold them. */
-export function checkPasses(workspace: Workspace, passes: readonly PendingPass[]): void {
-  for (const pass of passes) checkPass(workspace, pass);
+/** Refuses passes that the memory cannot hold, and returns their peak. */
+export function checkPasses(workspace: Workspace, passes: readonly PendingPass[]): number {
+  const writes = passes.some(({ writingFlops }) => writingFlops);
+  const writing = RUNTIME_BYTES + ((writes && workspace.source.sampling?.writingBytes) || 0);
+  if (writes) checkMemory(writing, 'Sampling text', ['sample fewer windows']);
+  return Math.max(writing, ...passes.map((pass) => checkPass(workspace, pass)));
 }
 
 /** Refuses to gather and store these inputs, one list after another, if they cannot fit. */

@@ -52,11 +52,12 @@ export function byStage(inputs: readonly Input[]): Input[][] {
 
 /** Also puts the step's results into `results`, where the next step finds them. */
 export function scheduleStep(
-  { model, source, onScheduled }: Workspace,
+  workspace: Workspace,
   { step, chain: shared, layers, spared = [], inputs: mode }: PlannedStep,
   results: Map<string, Handle>,
   allocated?: ReadonlyMap<string, Chain>,
 ): Pass[] {
+  const { model, source, onScheduled } = workspace;
   if (step.fromDense || shared.length === 0) for (const { name } of [...layers, ...spared]) results.delete(name);
   if (shared.length === 0) return [];
 
@@ -88,7 +89,7 @@ export function scheduleStep(
     const upstream = mode === 'dense' ? DENSE : new Map(results);
     const parts = together.map((input) => {
       const statistics = source.handleOf(input, upstream);
-      onScheduled?.(statistics, input, upstream);
+      onScheduled?.(statistics, { workspace, input, upstream });
       const { keptTokens } = source.sizeOf(input);
       return { input, statistics, jobs: input.layers.map((layer) => jobFor(layer, statistics, keptTokens)) };
     });
@@ -102,6 +103,8 @@ export interface PendingPass extends Pass {
   readonly gatherFlops: number;
   /** Of those, the share of a backward sweep that weighs the layers' outputs. */
   readonly sweepFlops?: number;
+  /** And that of the text which the dense model writes first. */
+  readonly writingFlops?: number;
 }
 
 /** A pass that would not fit the memory becomes one for each of its inputs. Its block then runs several times. */
@@ -127,16 +130,17 @@ export function pendingOf(
   let stage = 0;
   return undone.map(({ upstream, parts }, index) => {
     const sweepFlops = index === 0 ? sweepFlopsOf(workspace, undone.flatMap(jobsOf)) : 0;
+    const writingFlops = index === 0 ? (source.sampling?.flopsLeft() ?? 0) : 0;
+    const pass = { upstream, parts, keepsStatistics, sweepFlops, writingFlops };
     const aimed = isAimed({ upstream, parts });
     const missing = parts.flatMap(({ input, statistics }) =>
       input && statistics && (aimed || !cache.has(statistics)) ? [input] : [],
     );
-    if (missing.length === 0) return { upstream, parts, keepsStatistics, sweepFlops, gatherFlops: sweepFlops };
+    if (missing.length === 0) return { ...pass, gatherFlops: writingFlops + sweepFlops };
     const from = Math.min(stage, missing[0].stage);
-    const gatherFlops =
-      sweepFlops + ((aimed ? source.aimedCost?.(missing, from) : undefined) ?? source.cost(missing, from));
+    const own = (aimed ? source.aimedCost?.(missing, from) : undefined) ?? source.cost(missing, from);
     stage = missing[0].stage + (upstream === DENSE ? 1 : 0);
-    return { upstream, parts, keepsStatistics, sweepFlops, gatherFlops };
+    return { ...pass, gatherFlops: writingFlops + sweepFlops + own };
   });
 }
 

@@ -10,6 +10,13 @@ import { StatisticsFile } from './statistics/file';
 import type { Input, StatisticsSource } from './statistics/source';
 import type { Handles } from './weights';
 
+/** What a statistic is gathered from. */
+export interface Origin {
+  readonly workspace: Workspace;
+  readonly input: Input;
+  readonly upstream: Handles;
+}
+
 /** What one request works on. */
 export interface Workspace {
   readonly model: Model;
@@ -17,7 +24,7 @@ export interface Workspace {
   readonly calibration: Calibration;
   readonly source: StatisticsSource;
   /** Is told where each statistic of a layer-wise step comes from, whether it is cached or not. */
-  onScheduled?(statistics: Handle, input: Input, upstream: Handles): void;
+  onScheduled?(statistics: Handle, origin: Origin): void;
   /** Solves the layers, if given. */
   readonly cluster?: ClusterSettings;
 }

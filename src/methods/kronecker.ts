@@ -1,6 +1,7 @@
 // Our own method, which `auto` builds on. ALPS's ADMM, on the error tr(G Δ H Δᵀ) of Δ = Ŵ − W. G is the Gram matrix of
 // the gradients at the layer's output, so G ⊗ H is the Kronecker-factored Fisher matrix (Martens and Grosse, 2015),
 // and a row can make up for what another loses.
+
 import * as z from 'zod';
 import type { Monitor } from '../base/monitor';
 import { symmetricEigen } from '../linalg/dense';
@@ -14,6 +15,7 @@ import { targetOptions } from './dense-target';
 import { defineMethod, HALF_SPARSE, patternOf } from './method';
 import { maskFromScores, type Pattern } from './pattern';
 import { Statistics } from './statistics';
+import { sampledWindowsOption } from './training/options';
 import { scaledCopy, toUnitDiagonal, unscaleInPlace } from './unit-gram';
 
 /** Both factors have a unit diagonal, so one schedule of the penalty suits every layer. */
@@ -91,6 +93,9 @@ export const kronecker = defineMethod({
       .optional()
       .describe('Samples run backward to weigh the outputs: by default 4,096 tokens or 128 images. With 0, none.'),
     outputDamping: z.number().min(0).default(0.3).describe("The same share for the outputs' Gram matrix."),
+    sampledCalibration: sampledWindowsOption.describe(
+      'Windows of text that the dense model writes, to calibrate on beside the calibration data.',
+    ),
     ...targetOptions,
   }),
   needs: () => 'gram',

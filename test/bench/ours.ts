@@ -115,18 +115,23 @@ async function trainingStep() {
   const samples = await loadSamples(model.checkpoint, network.input, request);
   const teacher = new Teacher(network, weights, { samples }, 0, () => {});
   const outputs = { task: network.task, hasLabels: true, samples, teacher, rowsPerSample: job.length };
-  const wanted = { weights: model.tensors.filter(({ compressible }) => compressible).map(({ name }) => name) };
+  const layers = model.tensors.filter(({ compressible }) => compressible).map(({ name }) => name);
+  // As in the training loop, each step writes over the last one's gradients. Unlike there, it stays in float32.
+  const gradients = new Map();
+  const wanted = { weights: layers, room: (name) => gradients.get(name) };
   for (const name of wanted.weights) weights(name);
   return async () => {
-    const [loss, gradients] = [new BatchLoss(outputs, range(samples.count), LABELS), []];
+    const loss = new BatchLoss(outputs, range(samples.count), LABELS);
     await backpropagate(network, {
       batch: samples.batch(0, samples.count),
       weights,
       wanted,
       loss: (slice) => loss.add(slice, true),
-      receive: (part) => void gradients.push(...part.weights.values()),
+      receive: (part) => {
+        for (const [name, gradient] of part.weights) gradients.set(name, gradient);
+      },
     });
-    return gradients;
+    return [...gradients.values()];
   };
 }
 

@@ -82,10 +82,10 @@ describe('with time to spare', () => {
       emit: (event) => (message = event.message ?? message),
       control: () => (message.startsWith('Distilling') ? CONTROL.cancel : CONTROL.run),
     };
-    await expect(apply([auto(241)], call)).rejects.toThrow();
+    await expect(apply([auto(240.001)], call)).rejects.toThrow();
     // No new choice could afford this step.
     clock.slowness = 1000;
-    expect((await apply([auto(241)])).steps[0]).toEqual(chosen.steps[0]);
+    expect((await apply([auto(240.001)])).steps[0]).toEqual(chosen.steps[0]);
   });
 });
 

@@ -56,8 +56,12 @@ export function trainingEngine(folder, name = 'cache') {
       const { phases } = planStep(workspace.model, { methods: ['ra-sparc'] }, workspace.source);
       const { tensors, placed } = await scheduleRun(workspace, phases[0], new Map());
       const layers = tensors.map(({ name }, at) => ({ ...placed[at], weight: workspace.model.readMatrix(name) }));
-      const data = withSampledText(workspace, await trainingDataOf(workspace), sampledWindows, 0);
-      await data.write?.(silentMonitor);
+      const data = withSampledText(workspace, await trainingDataOf(workspace), {
+        count: sampledWindows,
+        seed: 0,
+        teaches: true,
+      });
+      await data.sampling?.write(silentMonitor);
       const model = new NetworkForTraining(workspace, { tensors, layers, results: new Map(), data }, () => {});
       return {
         model,

@@ -1,4 +1,5 @@
 // The best one-shot step that fits the budget, with its damping tried on held-out samples.
+
 import type { Samples } from '../../data/samples';
 import type { ModelTensor } from '../../models/model';
 import type { Step } from '../../protocol/recipe';
@@ -11,6 +12,7 @@ import { type TrainingData, tensorsOf, trainingDataOf } from '../training/data';
 import { DENSE, type Handles } from '../weights';
 import { quickestOf, type Rung, usualDamping } from './ladder';
 import type { Trials } from './trials';
+import { widenedStep } from './widening';
 
 /** For data that does not say how many positions reach a layer. */
 const USUAL_TOKENS = 16_384;
@@ -98,8 +100,12 @@ export async function chooseOneShot(trials: Trials, ladder: readonly Rung[]): Pr
   const { layers } = trials.plan([quickestOf(ladder)]).at(-1) as { layers: readonly ModelTensor[] };
   const { source } = trials.workspace;
   const tokens = (source.unavailable ? undefined : source.tokens) ?? USUAL_TOKENS;
-  const usual = usualDamping(Math.max(...layers.map(({ cols }) => cols)), tokens);
+  const widestInput = Math.max(...layers.map(({ cols }) => cols));
+  const usual = usualDamping(widestInput, tokens);
   const rung = await bestRung(trials, ladder, usual, FIRST_SHARE);
+  // More text does more for the fit than the time of the trials would.
+  const widened = await widenedStep(trials, rung, widestInput);
+  if (widened) return widened;
   const damping = await triedDamping(trials, rung, usual, layers);
   // The trials have shown this machine's pace, and have taken their time.
   return (await bestRung(trials, ladder.slice(ladder.indexOf(rung)), damping))(damping);

@@ -17,6 +17,7 @@ import { validated } from '../recipe-file';
 import { reportKeyOf, scheduleStep } from '../schedule';
 import { secondsFor } from '../speed';
 import { calibrate, prepareSource, withLayersOnTheWay } from '../statistics/cached';
+import { workspaceFor } from '../statistics/widened';
 import { appliedBefore } from '../working';
 import type { Workspace } from '../workspace';
 import { maskOverlap } from './overlap';
@@ -95,7 +96,7 @@ export async function compareMethods(
     return warnings;
   };
   const entries = candidates.map(({ trial, planned }) => {
-    const passes = scheduleStep(workspace, planned, new Map(basis));
+    const passes = scheduleStep(workspaceFor(workspace, planned), planned, new Map(basis));
     const [job] = passes.flatMap(jobsOf);
     trial.estimatedSeconds = secondsFor(job.flops);
     if (isSolved(workspace, job)) record(trial, job.key);

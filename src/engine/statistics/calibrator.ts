@@ -1,4 +1,5 @@
 // Statistics from running the model on calibration data.
+
 import { collectBefore } from '../../base/memory';
 import { type Monitor, partOf } from '../../base/monitor';
 import type { Tensors } from '../../base/tensor';
@@ -15,6 +16,7 @@ import { fingerprintOf } from '../open-models';
 import { samplesFor } from '../samples';
 import { States } from '../states';
 import { Stream } from '../stream';
+import type { SampledData, Sampling } from '../training/sampled';
 import { DENSE, type Handles, weightsOf } from '../weights';
 import { KeptInputs } from './kept-inputs';
 import { type Aimed, gramBytesOf, type Input, type InputSize, type RunSize, type StatisticsSource } from './source';
@@ -51,6 +53,7 @@ export class Calibrator implements StatisticsSource {
   readonly runsModel = true;
   readonly chosen: boolean;
   readonly unavailable?: string;
+  readonly sampling?: Sampling;
   private readonly places = new Map<string, Place>();
   private loaded?: Samples;
   private readonly tracks = new Map<'compressed' | 'dense', Track>();
@@ -59,7 +62,10 @@ export class Calibrator implements StatisticsSource {
     private readonly model: Model,
     private readonly cache: Cache,
     private readonly calibration: Calibration,
+    widened?: SampledData,
   ) {
+    this.loaded = widened?.samples;
+    this.sampling = widened?.sampling;
     this.chosen = Object.values(calibration).some((value) => value !== undefined);
     this.unavailable = model.cannotRun;
     if (model.cannotRun) return;

@@ -31,9 +31,12 @@ async function statisticsFor(
 
 /** What the layers of each part of the pass are solved from. */
 export async function gatherFor(workspace: Workspace, pass: PendingPass, monitor: Monitor): Promise<Gathered[]> {
-  const share = pass.sweepFlops ? pass.sweepFlops / pass.gatherFlops : 0;
+  const { writingFlops = 0, sweepFlops = 0, gatherFlops } = pass;
+  const [written, share] = [writingFlops, writingFlops + sweepFlops].map((flops) => flops && flops / gatherFlops);
+  await workspace.source.sampling?.write(partOf(monitor, 0, written));
   const outputGrams: Gathered['outputGrams'][] = [];
-  for (const { jobs } of pass.parts) outputGrams.push(await outputGramsFor(workspace, jobs, partOf(monitor, 0, share)));
+  for (const { jobs } of pass.parts)
+    outputGrams.push(await outputGramsFor(workspace, jobs, partOf(monitor, written, share)));
   const gathered = await statisticsFor(workspace, pass, partOf(monitor, share, 1));
   return gathered.map((own, part) => ({ ...own, outputGrams: outputGrams[part] }));
 }

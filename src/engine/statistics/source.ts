@@ -4,6 +4,7 @@ import type { Aim } from '../../methods/dense-target';
 import type { Statistics } from '../../methods/statistics';
 import type { ModelTensor } from '../../models/model';
 import type { Handle } from '../../protocol/reports';
+import type { Sampling } from '../training/sampled';
 import type { Handles } from '../weights';
 
 /** Layers that read one input, and so share their statistics. */
@@ -52,6 +53,8 @@ export interface StatisticsSource {
   prepare(): Promise<readonly string[]>;
   /** The data that the model is run on. A file has none. */
   readonly samples?: Samples;
+  /** Present if the dense model writes some of them. */
+  readonly sampling?: Sampling;
   /** About how many tokens, or positions of images, reach a layer. Unknown for a file. */
   readonly tokens?: number;
   /** The inputs that `layers` read, in the order of computation. Layers that it `lacks` are left out. */

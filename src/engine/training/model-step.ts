@@ -167,7 +167,7 @@ export async function runModelStep(
     checkTraining(bytes);
     const shares = new Shares(monitor, flops);
     await calibrate(workspace, layersToCalibrate(run), shares.next(gatherFlops));
-    await run.data.write?.(shares.next(samplingFlops));
+    await run.data.sampling?.write(shares.next(samplingFlops));
     const rest = (flops - gatherFlops - samplingFlops - methodFlops) / 2;
     const finished = await trainAndCheck(
       workspace,

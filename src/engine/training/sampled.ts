@@ -1,15 +1,18 @@
-// More text to learn from, written by the dense model itself.
+// More text to learn from or calibrate on, written by the dense model itself.
 
 import { InputError } from '../../base/errors';
 import { memoized } from '../../base/memoized';
 import { collectBefore } from '../../base/memory';
 import { type Monitor, partOf } from '../../base/monitor';
 import { Random } from '../../base/random';
+import { range } from '../../base/range';
+import { sum } from '../../base/sum';
 import { type Tensor, type Tensors, TOKEN_INPUT } from '../../base/tensor';
 import { rowsOf } from '../../linalg/matrix';
 import { seedFor } from '../../methods/training/loop';
 import type { Network } from '../../models/network';
 import { keyOf } from '../cache';
+import { trainingFlopsOf } from '../forward-flops';
 import { chooseToken } from '../generate';
 import { fingerprintOf } from '../open-models';
 import { DENSE, weightsOf } from '../weights';
@@ -23,18 +26,20 @@ const AT_ONCE = { tokens: 65_536, keyBytes: 2.3e9 };
 /** Up to this size, the states from which the text was drawn are kept, and the teacher need not read it again. */
 const MOST_STATE_BYTES = 1e9;
 
-/** What the windows take. */
-export interface SamplingSize {
+/** Windows that are known by their key before they are written. */
+export interface Sampling {
   /** The peak while they are written. */
   readonly writingBytes: number;
-  /** What stays afterwards; 0 if the states are not kept. */
+  /** What stays afterwards; 0 if their states are not kept. */
   readonly stateBytes: number;
+  /** Of writing those that the cache lacks. */
+  flopsLeft(): number;
+  /** Call it before any batch is read. */
+  write(monitor: Monitor): Promise<void>;
 }
 
 export interface SampledData extends TrainingData {
-  readonly sampling?: SamplingSize;
-  /** Call it before any batch is read. */
-  write?(monitor: Monitor): Promise<void>;
+  readonly sampling?: Sampling;
 }
 
 interface Written {
@@ -93,31 +98,54 @@ async function writeWindows(
   return { tokens, states };
 }
 
-/** `data` with `count` more windows to train on. */
-export function withSampledText(workspace: Workspace, data: TrainingData, count: number, seed: number): SampledData {
+/** `data` with `count` more windows to train on. If the dense model `teaches` on them, its states are worth keeping. */
+export function withSampledText(
+  workspace: Workspace,
+  data: TrainingData,
+  { count, seed, teaches }: { count: number; seed: number; teaches: boolean },
+): SampledData {
   if (count === 0) return data;
   const { model, cache } = workspace;
   const { samples: real } = data;
   const { length } = real;
   if (!length || !model.network().decoder) {
-    throw new InputError('sampledWindows needs a language model of a known architecture, which this is not.');
+    throw new InputError('Sampled text needs a language model of a known architecture, which this is not.');
   }
-  const keyWidth = model.tensors.reduce((sum, { role, rows }) => sum + (['k', 'qkv'].includes(role) ? rows : 0), 0);
+  const keyWidth = sum(model.tensors, ({ role, rows }) => (['k', 'qkv'].includes(role) ? rows : 0));
   const atOnce = Math.max(1, Math.floor(Math.min(AT_ONCE.tokens, AT_ONCE.keyBytes / (8 * keyWidth)) / length));
   const size = Math.ceil(count / Math.ceil(count / atOnce));
   const stateBytes = 4 * count * length * (model.tensors.find(({ role }) => role === 'o')?.rows ?? Infinity);
-  const keepsStates = stateBytes <= MOST_STATE_BYTES;
-  const sampling = { writingBytes: 8 * keyWidth * size * length, stateBytes: keepsStates ? stateBytes : 0 };
+  const keepsStates = teaches && stateBytes <= MOST_STATE_BYTES;
   const fingerprint = keyOf('sampled', fingerprintOf(model), real.fingerprint, data.training, count, seed);
-  let tokens = new Int32Array();
-  let states: Tensors[] = [];
-  const windowAt = (sample: number): ArrayLike<number | bigint> =>
-    sample < real.count
-      ? real.batch(sample, sample + 1)[TOKEN_INPUT].data
-      : tokens.subarray((sample - real.count) * length, (sample - real.count + 1) * length);
+  const groups = range(Math.ceil(count / size)).map((group) => {
+    const [first, end] = [group * size, Math.min((group + 1) * size, count)];
+    return { first, end, key: keyOf(fingerprint, first, keepsStates) };
+  });
+  const writingBytes = 8 * keyWidth * size * length + 4 * sum(model.tensors, ({ rows, cols }) => rows * cols);
+  const written: Written[] = [];
+  const windowAt = (sample: number): ArrayLike<number | bigint> => {
+    if (sample < real.count) return real.batch(sample, sample + 1)[TOKEN_INPUT].data;
+    const [group, at] = placeOf(sample);
+    return group.tokens.subarray(at * length, (at + 1) * length);
+  };
+  function placeOf(sample: number): [Written, number] {
+    return [written[Math.floor((sample - real.count) / size)], (sample - real.count) % size];
+  }
+  async function write(monitor: Monitor): Promise<void> {
+    for (const { first, end, key } of groups.slice(written.length)) {
+      let group = cache.get<Written>(key);
+      if (!group) {
+        const asked = { count: end - first, seed: seedFor(~seed, first), keepsStates };
+        group = await writeWindows(workspace, data, asked, partOf(monitor, first / count, end / count));
+        cache.put(key, group);
+        collectBefore(writingBytes);
+      }
+      written.push(group);
+    }
+  }
   return {
     ...data,
-    training: [...data.training, ...Array.from({ length: count }, (_, window) => real.count + window)],
+    training: [...data.training, ...range(count).map((window) => real.count + window)],
     samples: {
       ...real,
       count: real.count + count,
@@ -129,23 +157,17 @@ export function withSampledText(workspace: Workspace, data: TrainingData, count:
         return { [TOKEN_INPUT]: { type: 'int64', dims: [end - start, length], data: ids } };
       },
     },
-    sampling,
-    denseState: (sample) => states[sample - real.count],
-    async write(monitor) {
-      [tokens, states] = [new Int32Array(count * length), []];
-      for (let first = 0; first < count; first += size) {
-        const [key, end] = [keyOf(fingerprint, first), Math.min(first + size, count)];
-        let written = cache.get<Written>(key);
-        if (!written) {
-          collectBefore(sampling.writingBytes);
-          const asked = { count: end - first, seed: seedFor(~seed, first), keepsStates };
-          written = await writeWindows(workspace, data, asked, partOf(monitor, first / count, end / count));
-          cache.put(key, written);
-        }
-        tokens.set(written.tokens, first * length);
-        states = states.concat(written.states);
-      }
-      collectBefore(sampling.writingBytes);
+    denseState(sample) {
+      const [group, at] = placeOf(sample);
+      return sample < real.count ? undefined : group.states[at];
+    },
+    sampling: {
+      writingBytes,
+      stateBytes: keepsStates ? stateBytes : 0,
+      flopsLeft: () =>
+        trainingFlopsOf(model, length).writing *
+        sum(groups, ({ first, end, key }) => (cache.has(key) ? 0 : end - first)),
+      write,
     },
   };
 }

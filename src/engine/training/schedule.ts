@@ -61,8 +61,8 @@ export async function scheduleRun(
     .flatMap(({ stage, layers: tensors }) => tensors.map((tensor) => ({ tensor, block: stage })));
   const names = ordered.map(({ tensor }) => tensor.name);
   const before = new Map([...results].filter(([name]) => !(step.fromDense && names.includes(name))));
-  const sampled = Number(request.options.sampledWindows ?? 0);
-  const data = withSampledText(workspace, await trainingDataOf(workspace), sampled, request.seed);
+  const sampled = { count: Number(request.options.sampledWindows ?? 0), seed: request.seed, teaches: true };
+  const data = withSampledText(workspace, await trainingDataOf(workspace), sampled);
   const dataKey = [data.samples.fingerprint, data.samples.labels?.join(), data.training, data.heldOut];
   const keyIfStopped = (after?: number): string =>
     keyOf(
@@ -131,7 +131,7 @@ export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCos
   const { length } = data.samples;
   const forwardFlops = forwardFlopsOf(model, length);
   const blocks = model.network().blocks.length;
-  const { teaching, gradient: gradientFlops, writing } = trainingFlopsOf(model, length);
+  const { teaching, gradient: gradientFlops } = trainingFlopsOf(model, length);
   const samples = data.training.length;
   const size: JobSize = { layers: placed, weights, blocks, samples, length, forwardFlops, gradientFlops };
   const own = method.cost(size, request);
@@ -145,7 +145,7 @@ export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCos
   const { writingBytes = 0, stateBytes = 0 } = data.sampling ?? {};
   const written = Number(request.options.sampledWindows ?? 0);
   const teacherFlops = stateBytes > 0 ? 0 : written * teaching;
-  const samplingFlops = written * writing;
+  const samplingFlops = data.sampling?.flopsLeft() ?? 0;
   const checkFlops = 2 * data.heldOut.length * forwardFlops;
   const scoreFlops = placed.reduce((sum, { rows, cols }) => sum + rows * cols * (2000 + 4 * cols), 0);
 
@@ -161,7 +161,7 @@ export function costOfRun({ model, cache, source }: Workspace, run: Run): RunCos
     flops: gatherFlops + samplingFlops + own.flops + teacherFlops + checkFlops + scoreFlops,
     bytes:
       stateBytes +
-      Math.max(own.bytes + layerBytes + heldBytes + passBytes, written > 0 ? modelBytes + writingBytes : 0) +
+      Math.max(own.bytes + layerBytes + heldBytes + passBytes, writingBytes) +
       Math.max(0, ...missing.map(gramBytesOf)),
   };
 }
