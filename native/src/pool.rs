@@ -60,6 +60,8 @@ impl Pool {
                     awake.fetch_sub(1, Relaxed);
                 }
             });
+            // This thread's own copy of that job would keep the pool from ever ending.
+            self.threads.yield_local();
         }
         self.threads.install(work)
     }

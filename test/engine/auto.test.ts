@@ -48,10 +48,11 @@ afterEach(() => vi.restoreAllMocks());
 describe('with time to spare', () => {
   let chosen;
 
-  test('it prunes to plain 2:4, distills on sampled text, and keeps its budget', async () => {
+  test('it prunes to plain 2:4 and distills, both on sampled text, and keeps its budget', async () => {
     const started = clock.ms;
     chosen = await apply([auto(240)]);
     expect(methodsOf(chosen)).toEqual(['kronecker', 'distill']);
+    expect(chosen.steps[0].options.sampledCalibration).toBeGreaterThan(0);
     expect(chosen.steps[1].options.sampledWindows).toBeGreaterThan(0);
     expect((clock.ms - started) / 1000).toSatisfy((seconds) => seconds > 200 && seconds <= 240);
     for (const { parts, sparsity, structure, result } of chosen.layers) {
@@ -82,6 +83,7 @@ describe('with time to spare', () => {
       emit: (event) => (message = event.message ?? message),
       control: () => (message.startsWith('Distilling') ? CONTROL.cancel : CONTROL.run),
     };
+    // Another request, with a budget so near that it makes the same choice.
     await expect(apply([auto(240.001)], call)).rejects.toThrow();
     // No new choice could afford this step.
     clock.slowness = 1000;
