@@ -81,13 +81,10 @@ describe('under a memory limit', () => {
 
   test('the parts of a head fall into their columns', async () => {
     const head = { rows: 5, cols: 1 << 22, read: (start, end) => ({ rows: end - start }) };
-    const logits = await logitsInParts(2, head, ({ rows }, start) => [
-      {
-        rows: 2,
-        cols: rows,
-        data: Float32Array.from({ length: 2 * rows }, (_, at) => 10 * Math.floor(at / rows) + start + (at % rows)),
-      },
-    ]);
+    const logits = await logitsInParts(2, head, ({ rows }, start) => {
+      const data = Float32Array.from({ length: 2 * rows }, (_, at) => 10 * Math.floor(at / rows) + start + (at % rows));
+      return { outputs: { result: { rows: 2, cols: rows, data } } };
+    });
     expect([...logits.data]).toEqual([0, 1, 2, 3, 4, 10, 11, 12, 13, 14]);
   });
 
